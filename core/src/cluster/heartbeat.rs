@@ -82,10 +82,11 @@ impl Heartbeats {
 
         let (level, clock) = (view.settings.level, view.clock.own().wall);
         let state = audit.state.latest().map(|(end, digest)| StateDigest { end, digest });
-        let extension =
-            (level > Level::FIRST).then_some(HeartbeatExtension { level, clock, state });
+        let (uptime, remoteness) = (view.clock.own().now, view.distances.remoteness());
         for node in nodes {
             let peer = view.peers.get(node);
+            let (sent_at, echo) = (uptime.0, peer.and_then(|peer| peer.echo(uptime)));
+            let extension = HeartbeatExtension { level, clock, state, sent_at, echo, remoteness };
             let valid = if leads || leader == Some(node) { SUSPECT_AFTER } else { CALM_VALID };
             for lan in Lan::all(view.settings.lans) {
                 let heartbeat = Heartbeat {
@@ -98,7 +99,7 @@ impl Heartbeats {
                     digest: applied.digest(),
                     first: view.storage.first,
                     deadline: applied.next_deadline(),
-                    extension: extension.clone(),
+                    extension: (level > Level::FIRST).then(|| extension.clone()),
                 };
                 out.send_on(node, lan, heartbeat);
             }

@@ -53,6 +53,12 @@ impl Peer {
         self.heartbeat.extension.as_ref().map_or(Level::FIRST, |extension| extension.level)
     }
 
+    /// What its monotonic clock showed in its last heartbeat, moved on to `uptime`.
+    pub(crate) fn echo(&self, uptime: Moment) -> Option<u64> {
+        let (extension, arrival) = self.heartbeat.extension.as_ref().zip(self.clock)?;
+        Some((Moment(extension.sent_at) + (uptime - arrival.at)).0)
+    }
+
     /// Whether all its messages arrive on `lan`, as far as this node knows.
     pub(crate) fn is_heard(&self, lan: Lan) -> bool {
         self.heard.contains(lan.index()) && !self.narrow.contains(lan.index())

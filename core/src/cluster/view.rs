@@ -16,9 +16,10 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::clock::ClusterClock;
+use super::distance::Distances;
 use super::peers::{Peer, Peers};
 use crate::interface::{Event, Outbox, Settings, Source, Storage};
-use crate::membership::Membership;
+use crate::membership::{Level, Membership};
 use crate::types::{BitSet, Clock, ClusterId, Instance, Lan, Member, Moment, NodeId, Origin};
 use crate::wire::peer::{Impairment, Message, NodeState, Term};
 
@@ -37,6 +38,7 @@ pub(crate) struct View {
     pub(crate) now: Moment,
     pub(crate) clock: ClusterClock,
     pub(crate) peers: Peers,
+    pub(crate) distances: Distances,
     /// `None` until this node belongs to a cluster and has replayed its log.
     pub(crate) membership: Option<Membership>,
     /// The term of the leader that this node follows, or its own.
@@ -63,6 +65,7 @@ impl View {
             now: clock.now,
             clock: ClusterClock::new(clock),
             peers: Peers::new(me, settings.lans),
+            distances: Distances::default(),
             membership: None,
             term: None,
             led_at: clock.now,
@@ -124,6 +127,9 @@ impl View {
         (self.node_state.complete, self.node_state.disk_full) =
             (self.storage.complete, self.storage.low);
         self.node_state.successor = self.storage.successor;
+        if let Some(membership) = &self.membership {
+            self.distances.assess(self.me.member.node, membership);
+        }
     }
 
     /// Compares the clocks of the voters, or before there are any, of the initial members.
@@ -212,6 +218,24 @@ impl View {
 
     pub(crate) fn leader(&self) -> Option<NodeId> {
         self.term.as_ref().map(|term| term.ballot.node)
+    }
+
+    /// How far `node` says that it is from a deciding quorum. While a node of the first release may
+    /// be among them, all count as near, because all must rank the voters alike.
+    pub(crate) fn remoteness(&self, node: NodeId) -> u32 {
+        if self.membership.as_ref().is_none_or(|all| all.level < Level::DISTANCES) {
+            return 0;
+        } else if node == self.node() {
+            return self.distances.remoteness();
+        }
+        let extension = self.peers.get(node).and_then(|peer| peer.heartbeat.extension.as_ref());
+        extension.map_or(0, |extension| extension.remoteness)
+    }
+
+    /// Whether `node` is more remote than the leader, and the ring does without it.
+    pub(crate) fn is_distant(&self, node: NodeId) -> bool {
+        self.leader().is_some_and(|leader| self.remoteness(node) > self.remoteness(leader))
+            && !self.is_in_ring(node)
     }
 
     /// Sends on `lan` if the link to `node` works there, and otherwise on the best LAN.

@@ -11,8 +11,8 @@
 //!
 //! Invariants:
 //!
-//! - A chain begins with the leader and the ring members that are not suspected, so a spare or a
-//!   learner is not on the way to a healthy quorum.
+//! - A chain begins with the leader and the ring members that are not suspected, so a spare, a
+//!   learner or a distant node is not on the way to a healthy quorum.
 //! - A suspect comes after all other voters. It comes before the learners only while the ring
 //!   visits it.
 //!
@@ -161,7 +161,8 @@ impl Relays {
         false
     }
 
-    /// Sorts `nodes` into a chain: the leader, its ring, the spares, the learners, the suspects.
+    /// Sorts `nodes` into a chain: the leader, its ring, the spares, the learners, the distant nodes,
+    /// the suspects.
     fn order(&self, view: &View, nodes: &mut [NodeId]) {
         let leader = view.leader().unwrap_or(NodeId::NONE);
         nodes.sort_by_cached_key(|&node| {
@@ -173,10 +174,11 @@ impl Relays {
                     if in_ring {
                         4
                     } else {
-                        6
+                        7
                     }
                 }
                 _ if in_ring => 1,
+                _ if view.is_distant(node) => 6,
                 Some((.., spare)) => 2 + u8::from(spare.is_slow()),
                 None => 5,
             };

@@ -29,7 +29,8 @@ pub(crate) fn assign(view: &View, last: Option<Lan>) -> (Lan, Vec<NodeId>) {
     let own = own.unwrap_or_default();
 
     let fit = view.live_voters().filter(|voter| voter.2.impairment != Impairment::Stopping);
-    let mut loads: Vec<_> = fit.filter(|voter| voter.1 != me).map(|voter| (0, voter.1)).collect();
+    let others = fit.filter(|voter| voter.1 != me && !view.is_distant(voter.1));
+    let mut loads: Vec<_> = others.map(|voter| (0, voter.1)).collect();
     loads.push((1, me));
     let broadcaster = |lan: Lan| {
         if lan == own {

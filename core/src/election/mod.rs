@@ -1,7 +1,7 @@
 //! The way from follower through candidate to leader, and back.
 //!
 //! `Leadership` owns this node's role. `pre_vote` says when to stand, `candidate` runs Phase 1, and
-//! a leader that is unfit, or is not the preferred one, hands over by stepping down. The leader
+//! a leader that is unfit, remote or not the preferred one hands over by stepping down. The leader
 //! also starts the changes of membership that need no operator: promotions, and a higher feature
 //! level.
 //!
@@ -29,7 +29,7 @@ use crate::state_machine::StateMachine;
 use crate::types::{Ballot, Instance, Moment, NodeId, Nodes, Origin, Time};
 use crate::wire::peer::{Impairment, Message, RequestChange, Term};
 use candidate::Candidate;
-use pre_vote::{Election, ranking};
+use pre_vote::{Election, Rank, ranking};
 
 /// A leader that is merely not the preferred one stays at least this long.
 const MIN_TENURE: Duration = Duration::from_secs(1);
@@ -291,7 +291,7 @@ fn reason_to_leave(view: &View, leader: &Leader) -> Option<&'static str> {
     if !membership.quorums().decides(view.live_in(membership)) {
         return Some("too few acceptors are reachable");
     }
-    let &(impairment, distance, best) = ranking.first()?;
+    let &Rank { impairment, remoteness, place, node: best } = ranking.first()?;
     let own = view.node_state.impairment;
     // Followers may lag only because this leader cannot deliver what it has decided.
     let fit = if own >= Impairment::Stalled { Impairment::Lagging } else { Impairment::DiskFull };
@@ -301,9 +301,12 @@ fn reason_to_leave(view: &View, leader: &Leader) -> Option<&'static str> {
         return None;
     }
     match own {
+        _ if impairment == own && view.now - leader.since < MIN_TENURE => None,
+        _ if impairment == own && remoteness < view.remoteness(view.node()) => {
+            Some("it is far from the other acceptors")
+        }
         _ if impairment == own => {
-            let spread = view.settings.shards > 1 && distance == 0;
-            (spread && view.now - leader.since >= MIN_TENURE).then_some("leaders are spreading out")
+            (view.settings.shards > 1 && place == 0).then_some("leaders are spreading out")
         }
         Impairment::DiskFull => Some("its disk is nearly full"),
         Impairment::Stalled => Some("its disk has stalled"),

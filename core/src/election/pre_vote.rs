@@ -43,13 +43,26 @@ struct Poll {
     round: u64,
 }
 
+/// What makes a voter a worse leader than another, the weightiest first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank {
+    pub(crate) impairment: Impairment,
+    pub(crate) remoteness: u32,
+    /// How many voters come between the shard's preferred one and it.
+    pub(crate) place: usize,
+    pub(crate) node: NodeId,
+}
+
 /// The live voters, from the best leader to the worst. Shards start at different voters.
-pub(crate) fn ranking(view: &View) -> Vec<(Impairment, usize, NodeId)> {
+pub(crate) fn ranking(view: &View) -> Vec<Rank> {
     let count = view.membership.as_ref().map_or(1, |members| members.quorums().acceptors());
     let preferred = view.settings.shard as usize % count;
     let mut ranking: Vec<_> = (view.live_voters())
-        .map(|(at, node, node_state)| {
-            (node_state.impairment, (at + count - preferred) % count, node)
+        .map(|(at, node, node_state)| Rank {
+            impairment: node_state.impairment,
+            remoteness: view.remoteness(node),
+            place: (at + count - preferred) % count,
+            node,
         })
         .collect();
     ranking.sort_unstable();
@@ -84,7 +97,7 @@ impl Election {
         };
         let rank = ranking(view)
             .iter()
-            .position(|voter| voter.2 == view.node())
+            .position(|voter| voter.node == view.node())
             .expect("a voter ranks itself");
         if now < self.quiet_until.max(self.vacant_since + STAGGER * rank as u32) {
             return;

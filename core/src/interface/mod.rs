@@ -121,6 +121,7 @@ pub struct Storage {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[expect(clippy::large_enum_variant, reason = "a box would allocate for every message")]
 pub enum Input {
     /// A message that came over TCP.
     Message {

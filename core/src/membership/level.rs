@@ -28,6 +28,8 @@ impl Level {
     pub const GRIDS: Self = Self(2);
     /// Nodes pass batches on for each other.
     pub const RELAYS: Self = Self(2);
+    /// Nodes rank each other by their distance from a quorum.
+    pub const DISTANCES: Self = Self(2);
     /// Each shard multicasts to a group of its own.
     pub const SHARD_GROUPS: Self = Self(2);
     /// The highest that this release has.

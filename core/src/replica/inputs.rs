@@ -4,7 +4,7 @@ use super::Replica;
 use crate::interface::{Halt, Input};
 use crate::reads::pending::Read;
 use crate::state_machine::StateMachine;
-use crate::types::{Lan, Origin};
+use crate::types::{Lan, Moment, Origin};
 use crate::wire::peer::{Heartbeat, Message, Stamp};
 
 impl<M: StateMachine> Replica<M> {
@@ -85,6 +85,12 @@ impl<M: StateMachine> Replica<M> {
         }
         let term = heartbeat.node_state.term.as_ref().map(|term| term.ballot);
         let moments = (view.now, view.clock.own().now);
+        if let Some(echo) = heartbeat.extension.as_ref().and_then(|extension| extension.echo)
+            && heartbeat.hears == Some(view.me)
+        {
+            let round_trip = moments.1 - Moment(echo);
+            view.distances.record(view.now, from.member.node, round_trip, applied.delivered());
+        }
         if view.peers.record(moments, (from, lan), heartbeat, applied.delivered(), out) {
             self.heartbeats.owe(from.member.node);
         }

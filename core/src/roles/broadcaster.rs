@@ -132,6 +132,9 @@ impl Broadcaster {
             && receipt.incarnation == view.me.incarnation
         {
             channel.sender.receipt(view.now, from, receipt, out);
+            if view.is_distant(from) {
+                channel.sender.go_on_without(from);
+            }
         }
     }
 

@@ -29,6 +29,9 @@ use crate::wire::peer::{Passed, Token};
 /// Another row costs more hops than the leader's own, so a row that was late is tried again.
 const ROW_AVOIDED_FOR: Duration = Duration::from_secs(5);
 
+/// After this long, a successor that was late is again preferred to a more remote one.
+const NEAR_AVOIDED_FOR: Duration = Duration::from_secs(1);
+
 /// Later tokens stand for earlier ones, so a node that cannot vote keeps only the newest.
 const MAX_WAITING: usize = 256;
 
@@ -132,7 +135,16 @@ impl Ring {
             if token.direct { BitSet::default() } else { self.wanted(view, membership, voters) };
         let successors = view.live_voters().filter(|voter| wanted.contains(voter.0));
         let successor = successors.min_by_key(|&(_, node, node_state)| {
-            (node_state.is_slow(), self.skipped_at.get(&node), node < view.node(), node)
+            let skipped_at = self.skipped_at.get(&node);
+            let lately = skipped_at.filter(|&&at| view.now - at < NEAR_AVOIDED_FOR);
+            (
+                node_state.is_slow(),
+                lately,
+                view.remoteness(node),
+                skipped_at,
+                node < view.node(),
+                node,
+            )
         });
         let Some((_, to, _)) = successor else {
             if leader == view.node() {
@@ -166,7 +178,8 @@ impl Ring {
             let skipped = missing().filter_map(|it| self.skipped_at.get(&it.1).copied()).max();
             let own = me.is_some_and(|me| row.contains(me));
             let lately = skipped.filter(|&at| view.now - at < ROW_AVOIDED_FOR);
-            (missing().any(|it| it.2.is_slow()), lately, !own, missing().count())
+            let remoteness = missing().map(|it| view.remoteness(it.1)).max();
+            (missing().any(|it| it.2.is_slow()), lately, remoteness, !own, missing().count())
         };
         let whole = quorums.rows().iter().filter(|row| row.minus(voters).minus(live).is_empty());
         whole.min_by_key(cost).map_or(BitSet::default(), |row| row.minus(voters))

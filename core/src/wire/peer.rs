@@ -120,6 +120,12 @@ bodies! {
         level: Level,
         clock: Time,
         state: Option<StateDigest>,
+        /// The sender's monotonic clock, in microseconds.
+        sent_at: u64,
+        /// The `sent_at` of the receiver's last heartbeat, plus the time since that arrived.
+        echo: Option<u64>,
+        /// How far the sender is from a deciding quorum. It is 0 on a LAN.
+        remoteness: u32,
     }
 
     /// Asks for [`Padding`], to see whether large messages pass.

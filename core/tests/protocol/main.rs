@@ -4,6 +4,7 @@ mod bootstrap;
 mod clocks;
 mod cluster;
 mod delivery;
+mod distance;
 mod epochs;
 mod exhaustive;
 mod exhaustive_epochs;

@@ -285,7 +285,7 @@ impl Faults {
         for index in 0..world.processes.len() {
             world.finish_upgrade(index);
         }
-        world.net = Net::default();
+        world.net = Net::new(world.plan.distant);
         world.late.echoes.clear();
     }
 }

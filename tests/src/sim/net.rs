@@ -65,6 +65,7 @@ impl Part {
 #[derive(Debug, Default)]
 pub(super) struct Net {
     pub(super) weather: Weather,
+    distant: Option<(usize, Duration)>,
     /// How many faults hold each link down, for everything or only for multicast.
     pub(super) cuts: BTreeMap<Link, u32>,
     pub(super) deaf: BTreeSet<(usize, Lan)>,
@@ -75,6 +76,11 @@ pub(super) struct Net {
 }
 
 impl Net {
+    /// Without faults. Messages to and from one node may take longer, by a given time.
+    pub(super) fn new(distant: Option<(usize, Duration)>) -> Self {
+        Self { distant, ..Self::default() }
+    }
+
     /// When the copies of a message arrive: none if it is lost, two if it is doubled.
     pub(super) fn arrivals(
         &mut self,
@@ -88,8 +94,10 @@ impl Net {
         if blocked || rng.f32() < if datagram { datagram_loss } else { message_loss } {
             return [None, None].into_iter().flatten();
         }
+        let far = self.distant.filter(|&(node, _)| node == link.0 || node == link.1);
+        let way = far.map_or(Duration::ZERO, |(_, delay)| delay);
         let last = self.last_arrival.entry((link, datagram)).or_default();
-        *last = (*last).max(now + Duration::from_micros(rng.u64(delay_micros.clone())));
+        *last = (*last).max(now + way + Duration::from_micros(rng.u64(delay_micros.clone())));
         let late = |rng: &mut Rng| {
             let longest_micros = 1 << rng.u32(8..21);
             *last + Duration::from_micros(rng.u64(..longest_micros))

@@ -33,6 +33,8 @@ pub struct Plan {
     pub rows: Vec<u32>,
     /// How long a message takes.
     pub delay_micros: RangeInclusive<u64>,
+    /// A node in another region, and how much longer its messages take.
+    pub(super) distant: Option<(usize, Duration)>,
     /// How long a disk operation takes.
     pub disk_micros: RangeInclusive<u64>,
     /// How long a node takes to get to its inputs, and so how many it takes together.
@@ -111,6 +113,7 @@ impl Plan {
             ring_size: None,
             rows: Vec::new(),
             delay_micros: 100..=100,
+            distant: None,
             disk_micros: 200..=200,
             cpu_micros: 0..=0,
             direct_votes: false,
@@ -181,6 +184,8 @@ impl Plan {
             ring_size: flexible
                 .then(|| if rng.bool() { 2 } else { rng.u32(2..=initial_members as u32) }),
             delay_micros: pick(rng, &[20..=200, 20..=200, 100..=3000]),
+            distant: (seed % 7 == 3)
+                .then(|| (seed as usize / 7 % roles.len(), Duration::from_millis(3 + seed % 11))),
             disk_micros: pick(rng, &[200..=600, 200..=600, 100..=5000, 5000..=5000]),
             cpu_micros: 0..=pick(rng, &[20, 300]),
             direct_votes: false,

@@ -96,7 +96,7 @@ impl World {
             coverage: Coverage::default(),
             traffic: None,
             latencies: Vec::new(),
-            net: Net::default(),
+            net: Net::new(plan.distant),
             late: Late::new(&plan),
             cues: Cues::default(),
             now: Duration::ZERO,

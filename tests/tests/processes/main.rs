@@ -4,6 +4,7 @@ mod clocks;
 mod commands;
 mod crashes;
 mod disks;
+mod distance;
 mod full_disks;
 mod identity;
 mod lans;

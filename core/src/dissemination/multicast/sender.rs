@@ -159,6 +159,11 @@ impl Sender {
         self.trim();
     }
 
+    /// Stops waiting for `node` until its next receipt. It still gets repairs.
+    pub(crate) fn go_on_without(&mut self, node: NodeId) {
+        self.receivers.entry(node).and_modify(|receiver| receiver.in_step = false);
+    }
+
     fn repair(&self, to: NodeId, lost: &[[u64; 2]], out: &mut Outbox) {
         let (lan, kept) =
             (self.lan, self.kept.front().map_or(self.end, |first| first.first.number));
