@@ -25,6 +25,7 @@ use super::plan::{Plan, node_id};
 type Running = Shard<SimDisk, Machine>;
 
 #[derive(Debug, Clone)]
+#[expect(clippy::large_enum_variant, reason = "a box would allocate for every message")]
 pub(super) enum Arrival {
     Message(Origin, Lan, Message),
     Fragment(Origin, Lan, Bytes),
@@ -52,6 +53,7 @@ pub(super) struct Ailments {
     pub(super) full_disk: bool,
 }
 
+#[expect(clippy::large_enum_variant, reason = "a box would allocate for every message")]
 pub(super) enum Departure {
     Effect(Effect),
     Burst(Lan, Burst),
