@@ -3,13 +3,15 @@
 //! Heartbeats measure the round trip to each peer. A node sums them up as its *remoteness*, and
 //! tells its peers. The ring, the chain and the election then prefer the less remote voters.
 //!
-//! It owns the shortest round trip to each node. Queues lengthen a round trip, and a busy leader
-//! must not take itself for a distant one. So only samples from an idle shard can raise a distance.
+//! It owns the shortest round trip to each node, which it guards against two errors. A stalled turn
+//! at either end makes a sample too short, so only the median of the latest samples counts. Queues
+//! make it too long, and a busy leader must not take itself for a distant one. So only a shard that
+//! stays idle can raise a distance.
 //!
 //! It bears only on speed. The paper has one LAN, and no such part.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use crate::membership::Membership;
@@ -21,41 +23,53 @@ const NEAR: Duration = Duration::from_millis(4);
 const STEP: u32 = 4;
 const MOST_REMOTE: u32 = 4;
 
-/// With fewer samples a node counts as near, since those of a starting process are often slow.
-const ENOUGH_SAMPLES: u32 = 5;
+/// How many samples a median is taken of. One stall spoils no more than two.
+const WINDOW: usize = 5;
 
-/// So many samples from an idle shard, over this long, replace all that came before them.
+/// Heartbeats that come together, as on two LANs, share their error. They make one sample.
+const SAMPLE_SPACING: Duration = Duration::from_millis(25);
+
+/// So many samples in a row from an idle shard, over this long, replace all that came before them.
 const IDLE_SAMPLES: u32 = 20;
 const IDLE_FOR: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Clone, Default, Hash)]
 pub(crate) struct Distances {
     links: BTreeMap<NodeId, Link>,
-    remoteness: u32,
+    remoteness: Option<u32>,
 }
 
 #[derive(Debug, Clone, Default, Hash)]
 struct Link {
-    all: Shortest,
-    idle: Shortest,
-    /// How far this node had delivered at the last sample.
+    latest: VecDeque<Duration>,
+    sample_at: Moment,
+    /// The shortest median, once there has been one.
+    distance: Option<Duration>,
+    idle: Option<IdleSpell>,
+}
+
+/// The samples since this node last delivered anything.
+#[derive(Debug, Clone, Copy, Hash)]
+struct IdleSpell {
     delivered: Instance,
-}
-
-#[derive(Debug, Clone, Copy, Default, Hash)]
-struct Shortest {
-    round_trip: Duration,
-    samples: u32,
     since: Moment,
+    samples: u32,
+    shortest: Duration,
 }
 
-impl Shortest {
-    fn record(&mut self, now: Moment, round_trip: Duration) {
-        if self.samples == 0 {
-            (self.round_trip, self.since) = (round_trip, now);
+impl Link {
+    /// Takes a sample. Returns the median of the latest, if it counts and they are enough.
+    fn sample(&mut self, now: Moment, round_trip: Duration) -> Option<Duration> {
+        if now < self.sample_at {
+            return None;
         }
-        self.round_trip = self.round_trip.min(round_trip);
-        self.samples = self.samples.saturating_add(1);
+        self.sample_at = now + SAMPLE_SPACING;
+        if self.latest.len() == WINDOW {
+            self.latest.pop_front();
+        }
+        self.latest.push_back(round_trip);
+        let mut window = <[Duration; WINDOW]>::try_from(&*self.latest.make_contiguous()).ok()?;
+        Some(*window.select_nth_unstable(WINDOW / 2).1)
     }
 }
 
@@ -64,7 +78,8 @@ fn step_of(distance: Duration) -> u32 {
 }
 
 impl Distances {
-    pub(crate) fn remoteness(&self) -> u32 {
+    /// `None` until the distance to a deciding quorum has been measured.
+    pub(crate) fn remoteness(&self) -> Option<u32> {
         self.remoteness
     }
 
@@ -76,12 +91,16 @@ impl Distances {
         delivered: Instance,
     ) {
         let link = self.links.entry(node).or_default();
-        link.all.record(now, round_trip);
-        if std::mem::replace(&mut link.delivered, delivered) == delivered {
-            link.idle.record(now, round_trip);
-        }
-        if link.idle.samples >= IDLE_SAMPLES && now - link.idle.since >= IDLE_FOR {
-            link.all = std::mem::take(&mut link.idle);
+        let Some(median) = link.sample(now, round_trip) else { return };
+        link.distance = Some(link.distance.map_or(median, |known| known.min(median)));
+
+        let anew = IdleSpell { delivered, since: now, samples: 0, shortest: median };
+        let mut idle = link.idle.take().filter(|it| it.delivered == delivered).unwrap_or(anew);
+        (idle.samples, idle.shortest) = (idle.samples + 1, idle.shortest.min(median));
+        if idle.samples >= IDLE_SAMPLES && now - idle.since >= IDLE_FOR {
+            link.distance = Some(idle.shortest);
+        } else {
+            link.idle = Some(idle);
         }
     }
 
@@ -89,15 +108,16 @@ impl Distances {
     /// so a failure changes no ranking.
     pub(crate) fn assess(&mut self, me: NodeId, membership: &Membership) {
         let distance = |node| match self.links.get(&node) {
-            Some(link) if link.all.samples >= ENOUGH_SAMPLES => link.all.round_trip,
-            None if node != me => Duration::MAX,
-            _ => Duration::ZERO,
+            _ if node == me => Duration::ZERO,
+            Some(&Link { distance: Some(distance), .. }) => distance,
+            _ => Duration::MAX,
         };
         let marks: Vec<_> = membership.voters().map(|it| Reverse(distance(it.node))).collect();
         let Reverse(reach) = membership.quorums().reached(&marks);
         // A distance at the border of two steps must not move the leadership to and fro.
         if reach < Duration::MAX {
-            self.remoteness = self.remoteness.clamp(step_of(reach * 4 / 5), step_of(reach));
+            let last = self.remoteness.unwrap_or(0);
+            self.remoteness = Some(last.clamp(step_of(reach * 4 / 5), step_of(reach)));
         }
     }
 }

@@ -33,6 +33,8 @@ pub(crate) struct Heartbeats {
     calm_at: Moment,
     /// What all peers were last told, and who led then.
     told: Option<(NodeState, Option<NodeId>)>,
+    /// A new remoteness is told at once too, since nodes that rank each other differently duel.
+    told_remoteness: Option<u32>,
     /// Peers that wait to learn that they are heard.
     owed: BTreeSet<NodeId>,
 }
@@ -57,8 +59,9 @@ impl Heartbeats {
     {
         let (now, leader) = (view.now, view.leader());
         let leads = leader == Some(view.node());
-        let changed =
-            self.told.as_ref().is_none_or(|(node_state, _)| *node_state != view.node_state);
+        let remoteness = view.distances.remoteness();
+        let changed = std::mem::replace(&mut self.told_remoteness, remoteness) != remoteness
+            || self.told.as_ref().is_none_or(|(node_state, _)| *node_state != view.node_state);
         let new_leader = self.told.as_ref().is_some_and(|(_, told)| *told != leader);
         let brisk = new_leader || now >= self.brisk_at;
 
@@ -82,7 +85,7 @@ impl Heartbeats {
 
         let (level, clock) = (view.settings.level, view.clock.own().wall);
         let state = audit.state.latest().map(|(end, digest)| StateDigest { end, digest });
-        let (uptime, remoteness) = (view.clock.own().now, view.distances.remoteness());
+        let uptime = view.clock.own().now;
         for node in nodes {
             let peer = view.peers.get(node);
             let (sent_at, echo) = (uptime.0, peer.and_then(|peer| peer.echo(uptime)));

@@ -220,16 +220,20 @@ impl View {
         self.term.as_ref().map(|term| term.ballot.node)
     }
 
-    /// How far `node` says that it is from a deciding quorum. While a node of the first release may
-    /// be among them, all count as near, because all must rank the voters alike.
-    pub(crate) fn remoteness(&self, node: NodeId) -> u32 {
+    /// How far `node` says that it is from a deciding quorum, if it knows yet. While a node of the
+    /// first release may be among them, all count as near, because all must rank the voters alike.
+    pub(crate) fn measured_remoteness(&self, node: NodeId) -> Option<u32> {
         if self.membership.as_ref().is_none_or(|all| all.level < Level::DISTANCES) {
-            return 0;
+            return Some(0);
         } else if node == self.node() {
             return self.distances.remoteness();
         }
-        let extension = self.peers.get(node).and_then(|peer| peer.heartbeat.extension.as_ref());
-        extension.map_or(0, |extension| extension.remoteness)
+        self.peers.get(node)?.heartbeat.extension.as_ref()?.remoteness
+    }
+
+    /// The same for choosing a route. That is cheap to change, so a node counts as near at first.
+    pub(crate) fn remoteness(&self, node: NodeId) -> u32 {
+        self.measured_remoteness(node).unwrap_or(0)
     }
 
     /// Whether `node` is more remote than the leader, and the ring does without it.

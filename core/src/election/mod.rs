@@ -194,8 +194,12 @@ impl Leadership {
             if cut && leader.is_stuck(view.now) {
                 self.step_down("too few of the acceptors that it reaches can vote", out);
                 self.election.give_way(view);
-            } else if let Some(reason) = reason_to_leave(view, leader) {
+            } else if let Some(reason) = reason_to_leave(view) {
                 self.step_down(reason, out);
+            } else if let Some(reason) = reason_to_make_way(view, leader) {
+                self.step_down(reason, out);
+                // Over long trips its rank alone would let it stand before its successor has won.
+                self.election.give_way(view);
             }
         }
     }
@@ -286,31 +290,40 @@ fn raise_level(view: &View, leader: &mut Leader) {
     }
 }
 
-fn reason_to_leave(view: &View, leader: &Leader) -> Option<&'static str> {
+/// Why this node cannot lead, or should leave it to a fitter one.
+fn reason_to_leave(view: &View) -> Option<&'static str> {
     let (ranking, membership) = (ranking(view), view.membership.as_ref()?);
     if !membership.quorums().decides(view.live_in(membership)) {
         return Some("too few acceptors are reachable");
     }
-    let &Rank { impairment, remoteness, place, node: best } = ranking.first()?;
+    let &Rank { impairment, node: best, .. } = ranking.first()?;
     let own = view.node_state.impairment;
     // Followers may lag only because this leader cannot deliver what it has decided.
     let fit = if own >= Impairment::Stalled { Impairment::Lagging } else { Impairment::DiskFull };
     // A poor leader is better than none.
     let replaceable = own == Impairment::Stopping || view.can_elect(membership);
-    if best == view.node() || impairment > fit || !replaceable {
+    if best == view.node() || impairment == own || impairment > fit || !replaceable {
         return None;
     }
     match own {
-        _ if impairment == own && view.now - leader.since < MIN_TENURE => None,
-        _ if impairment == own && remoteness < view.remoteness(view.node()) => {
-            Some("it is far from the other acceptors")
-        }
-        _ if impairment == own => {
-            (view.settings.shards > 1 && place == 0).then_some("leaders are spreading out")
-        }
         Impairment::DiskFull => Some("its disk is nearly full"),
         Impairment::Stalled => Some("its disk has stalled"),
         Impairment::Stopping => Some("it is stopping"),
         Impairment::None | Impairment::Lagging | Impairment::CutOff => None,
+    }
+}
+
+/// Why a voter that is just as fit should lead instead.
+fn reason_to_make_way(view: &View, leader: &Leader) -> Option<&'static str> {
+    let (best, own) = (*ranking(view).first()?, view.node_state.impairment);
+    let is_equal =
+        best.node != view.node() && best.impairment == own && own <= Impairment::DiskFull;
+    let is_due = view.now - leader.since >= MIN_TENURE;
+    if !is_equal || !is_due || best.unmeasured || !view.can_elect(view.membership.as_ref()?) {
+        None
+    } else if best.remoteness < view.remoteness(view.node()) {
+        Some("it is far from the other acceptors")
+    } else {
+        (view.settings.shards > 1 && best.place == 0).then_some("leaders are spreading out")
     }
 }

@@ -47,6 +47,8 @@ struct Poll {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank {
     pub(crate) impairment: Impairment,
+    /// A node that has just started may be anywhere, so it comes after those that know.
+    pub(crate) unmeasured: bool,
     pub(crate) remoteness: u32,
     /// How many voters come between the shard's preferred one and it.
     pub(crate) place: usize,
@@ -60,6 +62,7 @@ pub(crate) fn ranking(view: &View) -> Vec<Rank> {
     let mut ranking: Vec<_> = (view.live_voters())
         .map(|(at, node, node_state)| Rank {
             impairment: node_state.impairment,
+            unmeasured: view.measured_remoteness(node).is_none(),
             remoteness: view.remoteness(node),
             place: (at + count - preferred) % count,
             node,
@@ -79,7 +82,7 @@ impl Election {
         (view.now - at < SUSPECT_AFTER && view.is_live(candidate)).then_some(candidate)
     }
 
-    /// Lets all others try first, after this node failed to get a term going.
+    /// Lets all others try first, after this node failed to get a term going or handed one over.
     pub(crate) fn give_way(&mut self, view: &View) {
         self.quiet_until = view.now + SUSPECT_AFTER + STAGGER * view.live_voters().count() as u32;
     }

@@ -85,8 +85,10 @@ impl<M: StateMachine> Replica<M> {
         }
         let term = heartbeat.node_state.term.as_ref().map(|term| term.ballot);
         let moments = (view.now, view.clock.own().now);
+        // A turn that stalled after it read the clock can meet an echo from its own future.
         if let Some(echo) = heartbeat.extension.as_ref().and_then(|extension| extension.echo)
             && heartbeat.hears == Some(view.me)
+            && Moment(echo) <= moments.1
         {
             let round_trip = moments.1 - Moment(echo);
             view.distances.record(view.now, from.member.node, round_trip, applied.delivered());

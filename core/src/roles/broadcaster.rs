@@ -141,9 +141,11 @@ impl Broadcaster {
     pub(crate) fn tick(&mut self, view: &View, out: &mut Outbox) {
         for (lan, channel) in Lan::all(self.0.len()).zip(&mut self.0) {
             let audience = view.live().filter(|peer| hears(peer, lan)).map(|peer| peer.node());
+            let audience: Vec<_> = audience.collect();
+            let distant = audience.iter().filter(|&&node| view.is_distant(node)).count();
             let broadcaster = view.broadcaster(lan.index());
             let on_duty = broadcaster == Some(view.node()) && view.live().next().is_some();
-            channel.sender.tick(view.now, &audience.collect::<Vec<_>>(), on_duty, out);
+            channel.sender.tick(view.now, &audience, distant, on_duty, out);
         }
     }
 }

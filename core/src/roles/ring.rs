@@ -131,8 +131,12 @@ impl Ring {
         let leader = token.proposal.ballot.node;
         // The leader is left out of the set, because only it knows when its own vote is durable.
         let voters = membership.position_of(leader).into_iter().fold(token.voters, BitSet::with);
-        let wanted =
-            if token.direct { BitSet::default() } else { self.wanted(view, membership, voters) };
+        let leads = leader == view.node();
+        let wanted = if token.direct {
+            BitSet::default()
+        } else {
+            self.wanted(view, membership, voters, leads)
+        };
         let successors = view.live_voters().filter(|voter| wanted.contains(voter.0));
         let successor = successors.min_by_key(|&(_, node, node_state)| {
             let skipped_at = self.skipped_at.get(&node);
@@ -147,7 +151,7 @@ impl Ring {
             )
         });
         let Some((_, to, _)) = successor else {
-            if leader == view.node() {
+            if leads {
                 return None;
             }
             token.proposal.first = token.proposal.end();
@@ -163,7 +167,7 @@ impl Ring {
     }
 
     /// The voters that would bring a token of `voters` nearer to a quorum.
-    fn wanted(&self, view: &View, membership: &Membership, voters: BitSet) -> BitSet {
+    fn wanted(&self, view: &View, membership: &Membership, voters: BitSet, leads: bool) -> BitSet {
         let quorums = membership.quorums();
         if quorums.decides(voters) {
             return BitSet::default();
@@ -171,7 +175,8 @@ impl Ring {
             return quorums.all().minus(voters);
         }
         // A hop keeps to its own row if it can. It does not know whom the hops before it skipped,
-        // and would otherwise send the token back to the row that they gave up.
+        // and would otherwise send the token back to the row that they gave up. So only the leader
+        // leaves its row for a nearer one.
         let (live, me) = (view.live_in(membership), membership.position(view.me.member));
         let cost = |row: &&BitSet| {
             let missing = || view.live_voters().filter(|it| row.minus(voters).contains(it.0));
@@ -179,7 +184,8 @@ impl Ring {
             let own = me.is_some_and(|me| row.contains(me));
             let lately = skipped.filter(|&at| view.now - at < ROW_AVOIDED_FOR);
             let remoteness = missing().map(|it| view.remoteness(it.1)).max();
-            (missing().any(|it| it.2.is_slow()), lately, remoteness, !own, missing().count())
+            let slow = missing().any(|it| it.2.is_slow());
+            (slow, lately, !own && !leads, remoteness, !own, missing().count())
         };
         let whole = quorums.rows().iter().filter(|row| row.minus(voters).minus(live).is_empty());
         whole.min_by_key(cost).map_or(BitSet::default(), |row| row.minus(voters))

@@ -124,8 +124,9 @@ bodies! {
         sent_at: u64,
         /// The `sent_at` of the receiver's last heartbeat, plus the time since that arrived.
         echo: Option<u64>,
-        /// How far the sender is from a deciding quorum. It is 0 on a LAN.
-        remoteness: u32,
+        /// How far the sender is from a deciding quorum. It is 0 on a LAN, and `None` until it has
+        /// been measured.
+        remoteness: Option<u32>,
     }
 
     /// Asks for [`Padding`], to see whether large messages pass.

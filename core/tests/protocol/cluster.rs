@@ -89,6 +89,8 @@ pub(crate) struct Cluster {
     ring_size: Option<u32>,
     /// Of each node, in a grid. It counts from the next start.
     pub(crate) rows: &'static [u32],
+    /// How many shards the nodes take this to be the first of. It counts from the next start.
+    pub(crate) shards: u32,
     micros: u64,
     serial: u64,
     sequence: u64,
@@ -123,6 +125,7 @@ impl Cluster {
             acceptors,
             ring_size,
             rows: &[],
+            shards: 1,
             micros: 0,
             serial: 0,
             sequence: 0,
@@ -138,11 +141,14 @@ impl Cluster {
 
     pub(crate) fn formed(mut self) -> Self {
         self.run(200, all);
-        if self.leader(1) != Some(1) {
+        while self.leader(1) != Some(1) {
+            assert!(
+                self.micros < 2_000_000,
+                "node 1 ranks first once it has measured its distance"
+            );
             self.restart(self.leader(1).expect("a leader"));
             self.run(200, all);
         }
-        assert_eq!(self.leader(1), Some(1));
         self.open_session();
         self
     }
@@ -224,7 +230,7 @@ impl Cluster {
         let settings = Settings {
             level,
             shard: 0,
-            shards: 1,
+            shards: self.shards,
             listed: known().map(slot).collect(),
             ring_size: self.ring_size,
             peers: known().filter(|&other| other != id).map(NodeId).collect(),

@@ -95,7 +95,7 @@ static SAMPLES: LazyLock<BTreeMap<String, Bytes>> = LazyLock::new(|| {
             state: Some(StateDigest { end, digest: 39 }),
             sent_at: 40,
             echo: Some(41),
-            remoteness: 2,
+            remoteness: Some(2),
         }))
         .into(),
         Propose { values: vec![Value { change: change_2, ..value() }], ..propose() }.into(),

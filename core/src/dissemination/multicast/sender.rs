@@ -191,18 +191,25 @@ impl Sender {
         out.event(Event::Repaired { fragments: count });
     }
 
-    /// `audience` are the nodes that should hear the LAN. Only its broadcaster is `on_duty`.
+    /// `audience` are the nodes that should hear the LAN, and `distant` of them are not waited for.
+    /// Only the LAN's broadcaster is `on_duty`.
     pub(crate) fn tick(
         &mut self,
         now: Moment,
         audience: &[NodeId],
+        distant: usize,
         on_duty: bool,
         out: &mut Outbox,
     ) {
         assert!(self.next <= self.end);
+        assert!(distant <= audience.len());
         self.receivers.retain(|node, _| audience.contains(node));
         let ready = self.in_step().filter(|r| self.next < r.seen + r.window / 2).count();
-        let limit = if 2 * ready >= audience.len() { HOLD_LIMIT } else { COMMON_HOLD_LIMIT };
+        // The distant receivers count as one that is ready. They may have to stand in for the only
+        // near one, but must not outweigh several.
+        let (near, stand_in) = (audience.len() - distant, distant.min(1));
+        let most_are_slow = 2 * (ready + stand_in) < near + stand_in;
+        let limit = if most_are_slow { COMMON_HOLD_LIMIT } else { HOLD_LIMIT };
         for (&node, receiver) in self.receivers.iter_mut().filter(|(_, r)| r.in_step) {
             if self.next >= receiver.seen + receiver.window
                 && now - *receiver.holding_since.get_or_insert(now) >= limit

@@ -6,7 +6,7 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::interface::{Outbox, Output};
 use crate::types::{Incarnation, Lan, Moment, NodeId};
-use crate::wire::peer::Message;
+use crate::wire::peer::{Message, Receipt};
 
 const BUFFER_BYTES: u32 = 208 << 10;
 const PEER: NodeId = NodeId(2);
@@ -39,7 +39,7 @@ impl Link {
 
     fn fragments(&mut self) -> Vec<Vec<u8>> {
         self.now = self.now + Duration::from_millis(1);
-        self.sender.tick(self.now, &[PEER], true, &mut self.out);
+        self.sender.tick(self.now, &[PEER], 0, true, &mut self.out);
         let mut fragments = Vec::new();
         while let Some(burst) = self.sender.poll(self.now) {
             fragments.extend((0..burst.count()).map(|index| {
@@ -109,6 +109,41 @@ fn a_receiver_that_holds_the_window_too_long_is_left_behind() {
     assert!(!link.sender.is_free());
     (0..100).for_each(|_| drop(link.fragments()));
     assert!(link.sender.is_free());
+}
+
+/// How long a full window holds the stream. Of the `near` receivers, the first `paused` are silent.
+fn hold_ms(near: u32, paused: u32, distant: u32) -> u64 {
+    let (mut sender, mut out) = (Sender::new(Lan(0), 1400), Outbox::new(NodeId(1)));
+    let audience: Vec<_> = (2..2 + near + distant).map(NodeId).collect();
+    sender.push(vec![pattern(1 << 20)]);
+    let mut seen = 0;
+    let holds = |&millis: &u64| {
+        let now = Moment(millis * 1000);
+        for (at, &node) in (0..).zip(&audience).filter(|&(at, _)| millis == 0 || at >= paused) {
+            let (incarnation, lan, buffer_bytes) = (Incarnation(0), Lan(0), BUFFER_BYTES);
+            let receipt =
+                Receipt { incarnation, lan, buffer_bytes, seen, complete: 0, lost: Vec::new() };
+            sender.receipt(now, node, receipt, &mut out);
+            if at >= near {
+                sender.go_on_without(node);
+            }
+        }
+        sender.tick(now, &audience, distant as usize, false, &mut out);
+        let before = seen;
+        while let Some(burst) = sender.poll(now) {
+            seen += if burst.first.is_probe() { 0 } else { burst.count as u64 };
+        }
+        millis == 0 || seen == before
+    };
+    (0..1000).take_while(holds).last().expect("the first window goes out")
+}
+
+#[test]
+fn distant_receivers_do_not_make_one_paused_receiver_look_like_most() {
+    assert_eq!(hold_ms(2, 1, 0), 25);
+    assert_eq!(hold_ms(2, 1, 2), 25);
+    assert_eq!(hold_ms(1, 1, 1), 25);
+    assert_eq!(hold_ms(2, 2, 2), 250);
 }
 
 fn fragment() -> impl Strategy<Value = Vec<u8>> {
