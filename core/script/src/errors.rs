@@ -72,6 +72,7 @@ pub(crate) fn halt_if_unhandled(host: &Host, error: &Value) -> Result<()> {
 
 /// The message handler of `pcall` and `xpcall`: the error as a plain value.
 pub(crate) fn to_plain(host: &Host, error: Value) -> Result<Value> {
+    host.has_raised.set(true);
     halt_if_unhandled(host, &error)?;
     host.charge(meter::ERROR)?;
     match &error {

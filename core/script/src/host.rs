@@ -4,7 +4,7 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
 use corosensei::Yielder;
-use mlua::{Function, Lua, LuaString, Result, Value};
+use mlua::{Function, Lua, LuaString, Result, Table, Value};
 
 use crate::exchange::{Event, Exchange};
 use crate::library::Settings;
@@ -14,6 +14,8 @@ use crate::reply::Fields;
 
 /// Long strings are handled in pieces of this size, with a chance to pause after each.
 pub(crate) const PIECE_BYTES: usize = 32 << 10;
+/// One slot of a list in Luau's heap.
+const ITEM_BYTES: usize = 16;
 /// One call of the prelude's `collect_some`.
 const COLLECTION_STEP: u64 = SLICE / 8;
 
@@ -31,6 +33,8 @@ pub(crate) struct Host<'vm> {
     pub(crate) settings: Settings,
     /// Advances a collection, and tells whether it has finished.
     pub(crate) collect_some: OnceCell<Function>,
+    /// Whether the running script has raised an error.
+    pub(crate) has_raised: Cell<bool>,
     link: &'vm Link,
     /// Work outside the budget since the last pause.
     overhead: Cell<u64>,
@@ -48,6 +52,7 @@ impl<'vm> Host<'vm> {
             fields: Fields::new(lua)?,
             settings: Settings::new(),
             collect_some: OnceCell::new(),
+            has_raised: Cell::new(false),
             link,
             overhead: Cell::new(0),
             is_abandoned: Cell::new(false),
@@ -130,9 +135,42 @@ impl<'vm> Host<'vm> {
         self.overhead.take() + self.meter.slice_work().min(SLICE)
     }
 
+    /// Runs an operation that allocates about `bytes`, and cannot pause. While a limit is set, mlua
+    /// makes a protected call of each one, which costs more than the operation. So the limit is
+    /// lifted when it is far away.
+    pub(crate) fn allocate<T>(
+        &self,
+        bytes: usize,
+        operation: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let limit = self.tier.heap_limit_bytes();
+        if self.lua.used_memory() + bytes > limit / 2 {
+            return operation();
+        }
+        self.lua.set_memory_limit(0)?;
+        let result = operation();
+        self.lua.set_memory_limit(limit)?;
+        result
+    }
+
+    /// A list of the first `len` values that `next` gives.
+    pub(crate) fn list(
+        &self,
+        len: usize,
+        mut next: impl FnMut() -> Result<Value>,
+    ) -> Result<Table> {
+        let table =
+            self.allocate(len * ITEM_BYTES, || self.lua.create_table_with_capacity(len, 0))?;
+        for index in 1..=len {
+            let value = next()?;
+            self.allocate(0, || table.raw_seti(index, value))?;
+        }
+        Ok(table)
+    }
+
     pub(crate) fn string(&self, bytes: &[u8]) -> Result<LuaString> {
         self.charge(meter::VALUE + bytes.len() as u64 * meter::BYTE)?;
-        self.lua.create_string(bytes)
+        self.allocate(bytes.len(), || self.lua.create_string(bytes))
     }
 
     pub(crate) fn string_value(&self, bytes: &[u8]) -> Result<Value> {

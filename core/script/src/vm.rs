@@ -17,7 +17,7 @@ use crate::library::{self, Library};
 use crate::meter::{self, Halt, Tier};
 use crate::{Sha, compile, errors, reply};
 
-/// Every recursion on it has a bound, and the deepest takes under a quarter of this.
+/// Every recursion on it has a bound. Pages that none reaches cost nothing.
 const STACK_BYTES: usize = 8 << 20;
 /// A warm interpreter collects between scripts once it has grown by this much, or by half.
 const GARBAGE_BYTES: usize = 512 << 10;
@@ -59,7 +59,6 @@ impl Drop for Vm {
 fn serve(tier: Tier, link: &Link, first: Exchange) -> Result<()> {
     let lua = Lua::new_with(StdLib::STRING | StdLib::TABLE | StdLib::MATH, LuaOptions::new())?;
     // A collection shows in weak tables and in the order of keys, so only we may start one.
-    lua.gc_collect()?;
     lua.gc_stop();
     lua.set_memory_limit(tier.heap_limit_bytes())?;
     let host = Host::new(&lua, tier, link, first)?;
@@ -153,23 +152,20 @@ impl<'a> Interpreter<'a> {
         let strings = take(&mut host.exchange.borrow_mut().strings);
         let mut rest = strings.iter();
         let args = rest.len() - job.keys;
-        let mut list = |len: usize| -> Result<Table> {
-            let table = host.lua.create_table_with_capacity(len, 0)?;
-            for (index, string) in (1..=len).zip(&mut rest) {
-                table.raw_seti(index, host.string(string)?)?;
-            }
-            Ok(table)
-        };
-        let lists = (list(job.keys)?, list(args)?);
+        let mut next = || host.string_value(rest.next().expect("the lengths add up"));
+        let lists = (host.list(job.keys, &mut next)?, host.list(args, next)?);
         drop(rest);
         host.exchange.borrow_mut().strings = strings;
         Ok(lists)
     }
 
-    /// Frees what the script left. This can pause, whereas dropping a large heap could not.
+    /// Undoes what the script left. A collection can pause, which dropping a heap cannot.
     fn tidy(&mut self) -> Result<()> {
         let host = self.host;
         host.objects.clear()?;
+        if host.has_raised.take() {
+            self.library.restore_call_limit.call::<()>(())?;
+        }
         if host.lua.used_memory() > self.live_bytes + GARBAGE_BYTES.max(self.live_bytes / 2) {
             host.collect()?;
             self.live_bytes = host.lua.used_memory();

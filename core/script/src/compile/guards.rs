@@ -21,7 +21,7 @@ const HEADER: &str = "local __ht_key, __ht_object, __ht_text, __ht_compared, __h
 /// A shortcut is many times longer than its operand, so a huge script gets only so many.
 const MAX_SHORTCUTS: usize = 2000;
 
-/// A string this long costs no more to copy or compare than an interrupt is charged.
+/// Work on a string this short is paid for by the interrupts around it.
 pub(super) const SHORT_BYTES: usize = 128;
 
 #[derive(Clone, Copy)]

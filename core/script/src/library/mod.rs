@@ -69,6 +69,7 @@ impl Settings {
 pub(crate) struct Library {
     /// Luau's own.
     pub(crate) xpcall: Function,
+    pub(crate) restore_call_limit: Function,
     guards: MultiValue,
 }
 
@@ -107,12 +108,12 @@ pub(crate) fn install<'a>(scope: &'a Scope<'a, '_>, host: &'a Host<'a>) -> Resul
     let Natives { fixed, variadic, .. } = natives;
     let objects = &host.objects.by_ordinal;
     let inputs = (fixed, variadic, objects, Value::NULL, FEW_ARGUMENTS, MAX_RESULTS);
-    let (globals, collect_some, guards): (Table, Function, MultiValue) =
+    let (globals, collect_some, restore_call_limit, guards): (Table, Function, _, _) =
         load(host, PRELUDE_NAME, &PRELUDE)?.call(inputs)?;
     globals.set_safeenv(true);
     lua.set_globals(globals)?;
     host.collect_some.get_or_init(|| collect_some);
-    Ok(Library { xpcall, guards })
+    Ok(Library { xpcall, restore_call_limit, guards })
 }
 
 /// The Rust functions, by paths such as `bit.band`. The prelude puts each in its library, and keeps

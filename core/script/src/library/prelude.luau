@@ -370,4 +370,11 @@ local function collect_some()
   return is_finished
 end
 
-return G, collect_some, to_key, to_object, concatenated, compared, raise, charge
+-- Luau raises its limit on calls to handle an overflow. If that is caught near the limit, only a
+-- later error lowers it again.
+local function restore_call_limit()
+  pcall(error)
+end
+
+return G, collect_some, restore_call_limit,
+  to_key, to_object, concatenated, compared, raise, charge

@@ -39,9 +39,11 @@ impl Fields {
 /// The table `{[field] = value}`.
 pub(crate) fn wrap(host: &Host, field: &LuaString, value: Value) -> Result<Value> {
     host.charge(meter::VALUE)?;
-    let table = host.lua.create_table_with_capacity(0, 1)?;
-    table.raw_set(field, value)?;
-    Ok(Value::Table(table))
+    host.allocate(0, || {
+        let table = host.lua.create_table_with_capacity(0, 1)?;
+        table.raw_set(field, value)?;
+        Ok(Value::Table(table))
+    })
 }
 
 /// A reply of one line. A line end in its text would forge a second reply.

@@ -61,11 +61,10 @@ impl<'a> Reader<'a> {
     }
 
     fn array(&mut self, len: usize, depth: usize) -> Result<Value> {
-        let table = self.host.lua.create_table_with_capacity(len.min(self.rest.len()), 0)?;
-        for index in 1..=len {
-            table.raw_seti(index, self.value(depth + 1)?)?;
+        if len > self.rest.len() {
+            return Err(malformed());
         }
-        Ok(Value::Table(table))
+        self.host.list(len, || self.value(depth + 1)).map(Value::Table)
     }
 
     fn members(&mut self, len: usize, has_values: bool, depth: usize) -> Result<Value> {
