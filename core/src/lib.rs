@@ -44,5 +44,6 @@ pub mod text;
 pub mod types;
 pub mod wire;
 
+pub use cluster::copies::Copies;
 pub use state_machine::{RestoreError, Snapshot, StateMachine, Wakes};
 pub use types::Time;

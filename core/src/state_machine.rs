@@ -88,6 +88,12 @@ pub trait StateMachine: 'static {
         let _ = lead;
     }
 
+    /// Says that the shard's feature level is `level` from here on, and so that no replica runs a
+    /// release of htring that lacks it. It starts at 1, and is told again after a restore.
+    fn on_feature_level(&mut self, level: u16) {
+        let _ = level;
+    }
+
     /// Wakes each name that has been touched since the last call, such as that of a
     /// queue which has gained an item. This node's services that wait on the name then run.
     ///

@@ -59,7 +59,7 @@ impl StateMachine for Queue {
 /// Writes to the log only when this node has seen an item.
 async fn pop(shard: &ShardHandle) -> Result<htring_io::Reply, htring_io::Error> {
     loop {
-        let woken = shard.woken(ITEMS);
+        let woken = shard.woken(0, ITEMS);
         if shard.query_local(0, b"").await?.is_empty() {
             woken.await;
         } else if let item = shard.execute(0, b"pop").await?

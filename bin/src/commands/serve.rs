@@ -56,7 +56,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     if let Some(port) = port {
         builder = port.serve_on(builder);
     }
-    let node = builder.start(|_shard| htring_kv::Machine::default())?;
+    let node = builder.start(htring_redis::machines(&config))?;
     while node.is_running() && !interrupt::requested() {
         if hangup.take() {
             tracing::info!("ignored SIGHUP; a node reads its cluster file only when it starts");

@@ -29,6 +29,10 @@ impl<'a> Reader<'a> {
         self.0.split_off_first().copied()
     }
 
+    pub(super) fn flag(&mut self) -> Option<bool> {
+        self.byte().filter(|&byte| byte < 2).map(|byte| byte == 1)
+    }
+
     pub(super) fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
         self.0.split_off(..N)?.try_into().ok()
     }
@@ -48,5 +52,24 @@ impl<'a> Reader<'a> {
     pub(super) fn string(&mut self) -> Option<&'a [u8]> {
         let len = usize::try_from(self.number()?).ok()?;
         self.0.split_off(..len)
+    }
+}
+
+/// The length of a string, as [`put_string`] writes it.
+pub(super) struct Length([u8; 5], usize);
+
+impl Length {
+    pub(super) fn of(string: &[u8]) -> Length {
+        let (len, bytes) = (string.len(), number_bytes(string.len() as u64));
+        let byte = |at: usize| (len >> (7 * at)) as u8 & 0x7f | u8::from(at + 1 < bytes) << 7;
+        Length(std::array::from_fn(byte), bytes)
+    }
+}
+
+impl std::ops::Deref for Length {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0[..self.1]
     }
 }

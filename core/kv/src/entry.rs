@@ -6,6 +6,7 @@ use std::iter;
 use triomphe::Arc;
 
 use crate::digest;
+use crate::types::Collection;
 
 /// The expiry time of a key that has none.
 pub(super) const NEVER: u64 = u64::MAX;
@@ -26,8 +27,10 @@ pub(super) struct Entry {
     value_digest: u64,
     key_len: u32,
     value_len: u32,
-    /// The key, the value, and zeros that the value may grow into.
+    /// The key, the string, and zeros that the string may grow into.
     bytes: Arc<[u8]>,
+    /// Beside a collection, the string is empty.
+    collection: Option<Arc<Collection>>,
 }
 
 fn allocate(key: &[u8], value: &[u8], room: usize) -> Arc<[u8]> {
@@ -42,13 +45,43 @@ impl Entry {
     pub(super) fn new(hash: u64, key: &[u8], value: &[u8], version: u64, expires_ms: u64) -> Self {
         let (key_len, value_len) = (key.len() as u32, value.len() as u32);
         let (bytes, value_digest) = (allocate(key, value, value.len()), digest::of_value(value));
-        Entry { hash, version, expires_ms, value_digest, key_len, value_len, bytes }
+        Entry {
+            hash,
+            version,
+            expires_ms,
+            value_digest,
+            key_len,
+            value_len,
+            bytes,
+            collection: None,
+        }
     }
 
     pub(super) fn key(&self) -> &[u8] {
         &self.bytes[..self.key_len as usize]
     }
 
+    pub(super) fn collection(&self) -> Option<&Arc<Collection>> {
+        self.collection.as_ref()
+    }
+
+    /// As TYPE gives it.
+    pub(super) fn type_name(&self) -> &'static str {
+        self.collection().map_or("string", |collection| collection.name())
+    }
+
+    /// Leaves an empty string in its place.
+    pub(super) fn take_collection(&mut self) -> Option<Arc<Collection>> {
+        self.collection.take().inspect(|_| self.value_digest = 0)
+    }
+
+    /// The string must be empty.
+    pub(super) fn put_collection(&mut self, collection: Arc<Collection>) {
+        assert_eq!(self.value_len, 0);
+        (self.value_digest, self.collection) = (collection.digest(), Some(collection));
+    }
+
+    /// The string.
     pub(super) fn value(&self) -> &[u8] {
         &self.bytes[self.key_len as usize..][..self.value_len as usize]
     }
@@ -74,7 +107,8 @@ impl Entry {
     }
 
     pub(super) fn counted_bytes(&self) -> u64 {
-        OVERHEAD_BYTES + u64::from(self.key_len) + u64::from(self.value_len)
+        let collection = self.collection().map_or(0, |collection| collection.counted_bytes());
+        OVERHEAD_BYTES + u64::from(self.key_len) + u64::from(self.value_len) + collection
     }
 
     /// `key` is this entry's key. The caller's copy is the one that is in the cache.
@@ -84,7 +118,7 @@ impl Entry {
             Some(bytes) if same_size => bytes[key.len()..].copy_from_slice(value),
             _ => self.bytes = allocate(key, value, value.len()),
         }
-        self.value_len = value.len() as u32;
+        (self.value_len, self.collection) = (value.len() as u32, None);
         self.value_digest = digest::of_value(value);
     }
 

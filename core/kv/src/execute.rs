@@ -1,10 +1,9 @@
 //! Runs requests against the store.
 
 use htring_core::Time;
-use htring_resp::Writer;
 
 use crate::commands::{self, Access, Args, Fault, Out};
-use crate::store::{Store, View};
+use crate::store::{Request, Seed, Store, View};
 use crate::trie::WARM_KEYS;
 use crate::{Answer, Commands, Header, Keys, MAX_REPLY_BYTES, Op, transaction};
 
@@ -32,6 +31,10 @@ pub(super) async fn apply(store: &mut Store, now: Time, request: &[u8], reply: &
         left = left.saturating_sub(REAP_PER_PAUSE);
         store.meter.pace(0).await;
     }
+    if store.has_events() {
+        Box::pin(store.publish_events()).await;
+    }
+    store.channels.backlog.trim(store.clock_us);
 }
 
 pub(super) async fn query(store: &Store, now: Time, request: &[u8], reply: &mut Vec<u8>) {
@@ -39,31 +42,43 @@ pub(super) async fn query(store: &Store, now: Time, request: &[u8], reply: &mut 
     // be behind this one's, and the key would come back.
     let last_safe_us = store.deadline_us().map_or(u64::MAX, |us| us - 1);
     let now_us = now.as_micros().min(last_safe_us).max(store.clock_us);
-    run(Access::Read(View { store, now_us }), request, reply).await;
+    run(Access::Read(View { store, now_us, database: 0, is_in_log: false }), request, reply).await;
 }
 
-/// Runs commands until the request ends, one is malformed, or the reply is full.
+/// Runs commands until the request ends, one is not understood or lacks its script, or the reply is
+/// full.
 async fn run(mut access: Access<'_>, request: &[u8], reply: &mut Vec<u8>) {
     access.meter().begin_slice();
     reply.resize(Answer::HEAD_BYTES, 0);
     let Some((header, mut commands)) = Header::split(request) else { return };
-    if let Access::Write(store) = &mut access {
-        store.seed.get_or_insert(header.seed);
+    // Until all replicas know the later commands, each must do just what the first release does.
+    let knows_all = access.view().store.knows_all_commands;
+    if header.database != 0 && !knows_all {
+        return;
     }
-    let limit = Answer::HEAD_BYTES + MAX_REPLY_BYTES.min(header.reply_bytes as usize);
-    let mut out = Out { writer: Writer { bytes: reply, protocol: header.protocol }, limit };
+    if let Access::Write(store) = &mut access {
+        store.seed.get_or_insert(Seed(header.seed));
+        store.request = Request::new(header.memory_bytes);
+    }
+    access.select(header.database.into());
+    let mut out =
+        Out::new(reply, header.protocol, MAX_REPLY_BYTES.min(header.reply_bytes as usize));
     let (mut done, mut needs_bytes) = (0, 0);
     let mut args = Vec::new();
     while commands.unread_bytes() > 0 {
         if (done as usize).is_multiple_of(WARM_KEYS) {
-            warm(access.view().store, commands.clone());
+            warm(access.view(), commands.clone());
         }
         let Some(op) = commands.next_paced(&mut args, access.meter()).await else { break };
+        let lacks_script = op == Op::EvalLoaded && !commands::is_loaded(access.view(), args[0]);
+        if lacks_script || !(knows_all || op.is_in_first_release()) {
+            break;
+        }
 
         let result = match (out.make_room(0), op) {
             (Err(fault), _) => Err(fault),
-            (_, Op::Transaction) => transaction::run(&mut access, &header, &args, &mut out).await,
-            _ if !access.has_room((op.spec().growth_bytes)(&args), header.memory_bytes) => {
+            (_, Op::Transaction) => transaction::run(&mut access, &args, &mut out).await,
+            _ if !access.has_room((op.spec().growth_bytes)(&args)) => {
                 Err(commands::OUT_OF_MEMORY.into())
             }
             _ => commands::run(&mut access, Args { op, all: &args }, &mut out).await,
@@ -82,18 +97,20 @@ async fn run(mut access: Access<'_>, request: &[u8], reply: &mut Vec<u8>) {
 }
 
 /// Prepares the cache for the first keys of the next commands.
-fn warm(store: &Store, mut commands: Commands) {
+fn warm(View { store, database, .. }: View, mut commands: Commands) {
     let (mut keys, mut count) = ([&[][..]; WARM_KEYS], 0);
     for _ in 0..WARM_KEYS {
         let Some((op, first)) = commands.skip(8 * FEW_ARGS) else { break };
-        if op.spec().keys != Keys::None {
+        if matches!(op.spec().keys, Keys::First | Keys::FirstTwo | Keys::All | Keys::Pairs) {
             keys[count] = first;
             count += 1;
         }
     }
-    if count > 1 {
+    if count > 1
+        && let Some(database) = store.databases.get(database)
+    {
         let mut hashes = [0; WARM_KEYS];
         hashes.iter_mut().zip(&keys[..count]).for_each(|(hash, key)| *hash = store.hash(key));
-        store.trie.warm(&hashes[..count]);
+        database.trie.warm(&hashes[..count]);
     }
 }

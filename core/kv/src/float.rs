@@ -33,6 +33,10 @@ impl Number {
         (parsed.value.is_finite() && !vanished).then_some(Number(parsed.value))
     }
 
+    pub(super) fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
     /// The sum to 17 decimals without trailing zeros, or `None` if it is not finite.
     pub(super) fn add_to_text(self, other: Number) -> Option<String> {
         let sum = Some((self.0 + other.0).value).filter(|sum| sum.is_finite())?;

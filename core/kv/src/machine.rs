@@ -8,7 +8,8 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use htring_core::{RestoreError, Snapshot, StateMachine, Time};
+use htring_core::membership::Level;
+use htring_core::{RestoreError, Snapshot, StateMachine, Time, Wakes};
 use triomphe::Arc;
 
 use crate::store::Store;
@@ -20,7 +21,24 @@ const BETWEEN_COMMANDS: &str = "nothing comes between the slices of a command";
 
 /// A request that can outlive a call. It owns all that it uses, and ends with the store and a
 /// reply.
-type Job = Pin<Box<dyn Future<Output = (Arc<Store>, Vec<u8>)> + Send>>;
+type Job = Pin<Box<dyn Future<Output = (Arc<Store>, Vec<u8>)>>>;
+
+/// Which keys a shard has. Scripts and SORT make up keys, which no port has routed.
+#[derive(Clone, Copy)]
+pub struct Placement {
+    /// This shard.
+    pub shard: u32,
+    /// How many there are.
+    pub shards: u32,
+    /// The shard of a key, among so many.
+    pub shard_for: fn(&[u8], u32) -> u32,
+}
+
+impl Placement {
+    pub(crate) fn holds(self, key: &[u8]) -> bool {
+        (self.shard_for)(key, self.shards) == self.shard
+    }
+}
 
 /// The key-value store of one shard.
 pub struct Machine {
@@ -36,6 +54,12 @@ impl Default for Machine {
 }
 
 impl Machine {
+    /// An empty store. The default one is that of a cluster with one shard.
+    pub fn new(placement: Placement) -> Machine {
+        let placement = (placement.shards > 1).then_some(placement);
+        Machine { store: Some(Arc::new(Store { placement, ..Store::default() })), job: None }
+    }
+
     fn store(&self) -> &Arc<Store> {
         self.store.as_ref().expect(BETWEEN_COMMANDS)
     }
@@ -110,6 +134,14 @@ impl StateMachine for Machine {
         self.store_mut().lead_ms = lead_us.saturating_add(500) / 1000;
     }
 
+    fn on_feature_level(&mut self, level: u16) {
+        self.store_mut().knows_all_commands = Level(level) >= Level::DATA_TYPES;
+    }
+
+    fn take_wakes(&mut self, wakes: &mut Wakes<'_>) {
+        self.store_mut().notices.take_wakes(wakes);
+    }
+
     fn next_deadline(&self) -> Option<Time> {
         self.store.as_ref()?.deadline_us().map(Time::from_micros)
     }
@@ -118,6 +150,7 @@ impl StateMachine for Machine {
         let store = self.store_mut();
         store.clock_us = store.clock_us.max(now.as_micros());
         store.reap(REAP_PER_DEADLINE);
+        finish(store.publish_events());
     }
 
     fn snapshot(&self) -> Snapshot {

@@ -48,3 +48,8 @@ impl Marks {
         self.digest
     }
 }
+
+/// What chooses the mark of a key with this hash.
+pub(super) fn place(database: usize, hash: u64) -> u64 {
+    hash ^ database as u64
+}

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
 
 /// The unit is the work of copying or hashing one byte.
-const SLICE: usize = 2 << 20;
+pub(super) const SLICE: usize = 2 << 20;
 
 /// Finding a key, which misses the processor's cache a few times.
 pub(super) const LOOKUP: usize = 1024;
@@ -22,9 +22,13 @@ pub(super) const MATCH_STEP: usize = 8;
 /// Adding two floats in software, which is slow if their exponents are large.
 pub(super) const FLOAT_SUM: usize = SLICE / 8;
 
-/// One thread uses it at a time. It is atomic only so that a paused request is `Send`.
+/// One thread uses it at a time. It is atomic only so that another thread can free a store.
 #[derive(Default)]
-pub(super) struct Meter(AtomicUsize);
+pub(super) struct Meter {
+    slice: AtomicUsize,
+    /// It wraps. A script's budget goes by this, so a charge changes only with the feature level.
+    total: AtomicUsize,
+}
 
 impl Clone for Meter {
     fn clone(&self) -> Self {
@@ -34,17 +38,29 @@ impl Clone for Meter {
 
 impl Meter {
     pub(super) fn begin_slice(&self) {
-        self.0.store(0, Relaxed);
+        self.slice.store(0, Relaxed);
+    }
+
+    pub(super) fn total(&self) -> usize {
+        self.total.load(Relaxed)
     }
 
     pub(super) fn charge(&self, work: usize) {
-        self.0.store(self.0.load(Relaxed).saturating_add(work), Relaxed);
+        self.total.store(self.total().wrapping_add(work), Relaxed);
+        self.expect(work);
+    }
+
+    /// Counts work that may be done, or only on some replicas, and so costs a script nothing.
+    pub(super) fn expect(&self, work: usize) {
+        self.slice.store(self.slice.load(Relaxed).saturating_add(work), Relaxed);
     }
 
     /// Charges for `work`, and waits for the next slice if this one is used up.
     pub(super) fn pace(&self, work: usize) -> impl Future<Output = ()> {
         self.charge(work);
-        poll_fn(|_| if self.0.load(Relaxed) < SLICE { Poll::Ready(()) } else { self.end_slice() })
+        poll_fn(
+            |_| if self.slice.load(Relaxed) < SLICE { Poll::Ready(()) } else { self.end_slice() },
+        )
     }
 
     #[cold]

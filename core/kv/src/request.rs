@@ -21,6 +21,8 @@ pub const HEADER_BYTES: usize = 30;
 pub struct Header {
     /// The protocol of the replies.
     pub protocol: Protocol,
+    /// The database that the client has selected.
+    pub database: u8,
     /// The machine stops ahead of a command whose reply would pass this.
     pub reply_bytes: u32,
     /// Writes that could take the shard past this are refused.
@@ -34,7 +36,8 @@ impl Header {
     pub fn to_bytes(self) -> [u8; HEADER_BYTES] {
         let mut bytes = [0; HEADER_BYTES];
         bytes[0] = VERSION;
-        bytes[1] = self.protocol as u8;
+        // The first release does not understand a request for another database than 0.
+        bytes[1] = self.database << 4 | self.protocol as u8;
         bytes[2..6].copy_from_slice(&self.reply_bytes.to_le_bytes());
         bytes[6..14].copy_from_slice(&self.memory_bytes.to_le_bytes());
         bytes[14..].copy_from_slice(&self.seed);
@@ -43,13 +46,12 @@ impl Header {
 
     pub(super) fn split(request: &[u8]) -> Option<(Header, Commands<'_>)> {
         let mut reader = Reader(request);
-        let protocol = match reader.array()? {
-            [VERSION, 2] => Protocol::Resp2,
-            [VERSION, 3] => Protocol::Resp3,
-            _ => return None,
-        };
+        let [VERSION, choices] = reader.array()? else { return None };
         let header = Header {
-            protocol,
+            protocol: [Protocol::Resp2, Protocol::Resp3]
+                .into_iter()
+                .find(|&it| it as u8 == choices & 15)?,
+            database: choices >> 4,
             reply_bytes: u32::from_le_bytes(reader.array()?),
             memory_bytes: u64::from_le_bytes(reader.array()?),
             seed: reader.array()?,

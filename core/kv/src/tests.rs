@@ -11,6 +11,7 @@ use crate::*;
 
 const HEADER: Header = Header {
     protocol: Protocol::Resp2,
+    database: 0,
     reply_bytes: 1 << 20,
     memory_bytes: 1 << 30,
     seed: *b"0123456789abcdef",
@@ -99,17 +100,9 @@ fn the_bytes_of_a_request_and_its_reply_are_fixed() {
 
 #[test]
 fn the_numbers_of_the_commands_are_fixed() {
-    let golden = [
-        (1, "literal stats stamp transaction"),
-        (16, "get mget strlen getrange substr digest exists touch type ttl pttl expiretime"),
-        (28, "pexpiretime scan keys dbsize time"),
-        (64, "set setnx setex psetex getset getdel getex mset msetnx append setrange incr decr"),
-        (77, "incrby decrby incrbyfloat del unlink delex rename renamenx expire pexpire expireat"),
-        (88, "pexpireat persist flushdb flushall"),
-    ];
-    let golden = golden.into_iter().flat_map(|(first, names)| (first..).zip(names.split(' ')));
-    let actual: Vec<_> = Op::ALL.iter().map(|&op| (op as u8, op.spec().name)).collect();
-    assert_eq!(actual, golden.collect::<Vec<_>>());
+    let numbered = (0..=u8::MAX).filter_map(|code| Some((code, Op::from_code(code)?.spec().name)));
+    let actual: String = numbered.map(|(code, name)| format!("{code} {name}\n")).collect();
+    assert_eq!(actual, include_str!("tests/numbers.txt"));
 }
 
 /// The order of the entries and the place of the mark also pin the hash function.

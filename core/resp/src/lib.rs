@@ -7,5 +7,5 @@ mod reply;
 mod text;
 
 pub use parser::{Args, Parser, ProtocolError};
-pub use reply::{Protocol, Writer};
-pub use text::{integer, printable, wrong_arity};
+pub use reply::{Protocol, Writer, reply_bytes};
+pub use text::{double, double_text, integer, printable, wrong_arity};

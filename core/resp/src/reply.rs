@@ -42,8 +42,8 @@ impl Writer<'_> {
         self.raw(b"+OK\r\n");
     }
 
-    /// A simple string.
-    pub fn status(&mut self, text: &'static str) {
+    /// A simple string. No client has chosen `text`, so it has no line end.
+    pub fn status(&mut self, text: &str) {
         self.line(b'+', text);
     }
 
@@ -60,6 +60,23 @@ impl Writer<'_> {
     /// 1 or 0.
     pub fn flag(&mut self, flag: bool) {
         self.integer(u8::from(flag));
+    }
+
+    /// A number with a fraction. It is a string in RESP2.
+    pub fn double(&mut self, number: f64) {
+        let text = crate::double_text(number);
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(text),
+            Protocol::Resp3 => self.line(b',', &text),
+        }
+    }
+
+    /// A number that may be missing.
+    pub fn integer_or_null(&mut self, number: Option<impl itoa::Integer>) {
+        match number {
+            Some(number) => self.integer(number),
+            None => self.null(),
+        }
     }
 
     /// A string of any bytes.
@@ -114,11 +131,48 @@ impl Writer<'_> {
         self.number(if self.protocol == Protocol::Resp2 { b'*' } else { b'~' }, len);
     }
 
+    /// The head of a message that answers no command. It is an array in RESP2.
+    pub fn push(&mut self, len: usize) {
+        self.number(if self.protocol == Protocol::Resp2 { b'*' } else { b'>' }, len);
+    }
+
     /// The head of a map. In RESP2 it is an array of keys and values in turn.
     pub fn map(&mut self, pairs: usize) {
         match self.protocol {
             Protocol::Resp2 => self.array(pairs * 2),
             Protocol::Resp3 => self.number(b'%', pairs),
+        }
+    }
+}
+
+/// The size of the first of some replies that a [`Writer`] has made.
+pub fn reply_bytes(replies: &[u8]) -> Option<usize> {
+    let (mut at, mut left) = (0, 1usize);
+    while left > 0 {
+        let rest = replies.get(at..)?;
+        let line = &rest[..rest.iter().position(|&byte| byte == b'\r')?];
+        let count = || usize::try_from(crate::integer(&line[1..])?).ok();
+        (at, left) = (at + line.len() + 2, left - 1);
+        match line.first()? {
+            b'$' | b'=' => at += count().map_or(0, |bytes| bytes + 2),
+            b'*' | b'~' | b'>' => left += count().unwrap_or(0),
+            b'%' => left += 2 * count()?,
+            _ => {}
+        }
+    }
+    (at <= replies.len()).then_some(at)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reply_ends_after_all_that_it_holds() {
+        let nested = "%1\r\n+a\r\n*3\r\n$3\r\n-\r\n\r\n$-1\r\n~1\r\n,1.5\r\n";
+        for reply in ["+OK\r\n", "*-1\r\n", "_\r\n", "$0\r\n\r\n", nested] {
+            assert_eq!(reply_bytes(format!("{reply}:1\r\n").as_bytes()), Some(reply.len()));
+            assert_eq!(reply_bytes(&reply.as_bytes()[..reply.len() - 1]), None);
         }
     }
 }

@@ -236,6 +236,12 @@ impl<M: StateMachine> AppliedState<M> {
             machine.on_clock_aligned(next.time_lead);
         }
         self.membership = Some(next.clone());
+        self.tell_level();
+    }
+
+    fn tell_level(&mut self) {
+        let level = self.level();
+        self.machine.iter_mut().for_each(|machine| machine.on_feature_level(level.0));
     }
 
     /// Returns whether the request batch runs, and what is left to do for it.

@@ -93,7 +93,11 @@ impl<M: StateMachine> Restore<M> {
         Ok(())
     }
 
-    pub(crate) fn finish(self) -> Result<AppliedState<M>, RestoreError> {
-        if self.begun { Ok(self.applied) } else { Err("the snapshot is empty".into()) }
+    pub(crate) fn finish(mut self) -> Result<AppliedState<M>, RestoreError> {
+        if !self.begun {
+            return Err("the snapshot is empty".into());
+        }
+        self.applied.tell_level();
+        Ok(self.applied)
     }
 }

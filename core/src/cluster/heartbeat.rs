@@ -89,7 +89,9 @@ impl Heartbeats {
         for node in nodes {
             let peer = view.peers.get(node);
             let (sent_at, echo) = (uptime.0, peer.and_then(|peer| peer.echo(uptime)));
-            let extension = HeartbeatExtension { level, clock, state, sent_at, echo, remoteness };
+            let synced = view.sync_mark.synced;
+            let extension =
+                HeartbeatExtension { level, clock, state, sent_at, echo, remoteness, synced };
             let valid = if leads || leader == Some(node) { SUSPECT_AFTER } else { CALM_VALID };
             for lan in Lan::all(view.settings.lans) {
                 let heartbeat = Heartbeat {

@@ -9,6 +9,7 @@ pub(crate) mod availability;
 pub(crate) mod bootstrap;
 pub(crate) mod changes;
 pub(crate) mod clock;
+pub(crate) mod copies;
 pub(crate) mod distance;
 pub(crate) mod heartbeat;
 pub(crate) mod leader_watch;

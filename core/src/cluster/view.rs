@@ -16,6 +16,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::clock::ClusterClock;
+use super::copies::SyncMark;
 use super::distance::Distances;
 use super::peers::{Peer, Peers};
 use crate::interface::{Event, Outbox, Settings, Source, Storage};
@@ -39,6 +40,7 @@ pub(crate) struct View {
     pub(crate) clock: ClusterClock,
     pub(crate) peers: Peers,
     pub(crate) distances: Distances,
+    pub(crate) sync_mark: SyncMark,
     /// `None` until this node belongs to a cluster and has replayed its log.
     pub(crate) membership: Option<Membership>,
     /// The term of the leader that this node follows, or its own.
@@ -66,6 +68,7 @@ impl View {
             clock: ClusterClock::new(clock),
             peers: Peers::new(me, settings.lans),
             distances: Distances::default(),
+            sync_mark: SyncMark::default(),
             membership: None,
             term: None,
             led_at: clock.now,

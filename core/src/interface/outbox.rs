@@ -117,6 +117,11 @@ impl Outbox {
         self.next_write()
     }
 
+    /// The sync, issued or to come, that covers all that has been stored so far.
+    pub(crate) fn covering_write(&self) -> WriteId {
+        WriteId(self.next_write().0 - u64::from(!self.unsynced))
+    }
+
     fn next_write(&self) -> WriteId {
         WriteId(self.durable.0 + self.syncs.len() as u64 + 1)
     }

@@ -32,6 +32,8 @@ impl Level {
     pub const DISTANCES: Self = Self(2);
     /// Each shard multicasts to a group of its own.
     pub const SHARD_GROUPS: Self = Self(2);
+    /// The key-value store has collections, databases, scripts and subscriptions.
+    pub const DATA_TYPES: Self = Self(2);
     /// The highest that this release has.
     pub const LATEST: Self = Self(2);
 

@@ -30,6 +30,7 @@ pub use crate::applied::{Budget, Restore};
 use crate::cluster::audit::Audit;
 use crate::cluster::availability;
 use crate::cluster::changes::Changes;
+use crate::cluster::copies::{self, Copies};
 use crate::cluster::heartbeat::{Heartbeats, SUSPECT_AFTER};
 use crate::cluster::leader_watch::LeaderWatch;
 use crate::cluster::probes::Probes;
@@ -314,6 +315,11 @@ impl<M: StateMachine> Replica<M> {
     /// Whether `node` is this one, or has been heard from lately.
     pub fn is_live(&self, node: NodeId) -> bool {
         node == self.view.node() || self.view.is_live(node)
+    }
+
+    /// Who holds the decided instances below `end`. Without one, it is what holds for any decision.
+    pub fn copies(&self, end: Option<Instance>) -> Copies {
+        copies::count(&self.view, end)
     }
 
     pub fn route(&self, node: NodeId) -> Lan {

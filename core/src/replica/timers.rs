@@ -27,6 +27,8 @@ impl<M: StateMachine> Replica<M> {
             self.view.peers.reset(leader, &mut self.out);
         }
         self.probe();
+        let voted = self.acceptor.vouches_for(self.applied.lowest_ballot());
+        self.view.sync_mark.follow(self.applied.delivered(), voted, &self.out);
         self.view.compare_clocks(&mut self.out);
         if self.view.node_state.ready && self.view.membership.is_none() {
             self.join();

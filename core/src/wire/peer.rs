@@ -127,6 +127,8 @@ bodies! {
         /// How far the sender is from a deciding quorum. It is 0 on a LAN, and `None` until it has
         /// been measured.
         remoteness: Option<u32>,
+        /// All instances below this are on its disk.
+        synced: Instance,
     }
 
     /// Asks for [`Padding`], to see whether large messages pass.

@@ -96,6 +96,7 @@ static SAMPLES: LazyLock<BTreeMap<String, Bytes>> = LazyLock::new(|| {
             sent_at: 40,
             echo: Some(41),
             remoteness: Some(2),
+            synced: Instance(42),
         }))
         .into(),
         Propose { values: vec![Value { change: change_2, ..value() }], ..propose() }.into(),

@@ -115,6 +115,12 @@ impl ConfigBuilder {
         self.set_under("redis", "max_memory", number(bytes))
     }
 
+    /// Whether a node that cannot commit closes its Redis connections, so that clients look for
+    /// another.
+    pub fn redis_close_when_cut_off(self, closes: bool) -> Self {
+        self.set_under("redis", "close_when_cut_off", closes)
+    }
+
     /// How Redis clients see the cluster.
     pub fn redis_mode(self, mode: RedisMode) -> Self {
         self.set_under("redis", "mode", mode.to_string())

@@ -45,6 +45,7 @@ pub struct Config {
     storage: Storage,
     kv_memory_bytes: u64,
     redis_mode: RedisMode,
+    redis_closes_when_cut_off: bool,
     groups: Vec<Group>,
     nodes: Vec<NodeConfig>,
 }

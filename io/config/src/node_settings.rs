@@ -47,6 +47,8 @@ pub trait ConfigExt {
 
     /// How the log is made durable.
     fn sync(&self) -> SyncMode;
+    /// Whether a node that cannot commit closes its Redis connections.
+    fn redis_closes_when_cut_off(&self) -> bool;
 
     /// How much of each shard's log is kept, or `None` for all of it.
     fn retention_bytes(&self) -> Option<u64>;
@@ -84,6 +86,10 @@ impl ConfigExt for Config {
 
     fn sync(&self) -> SyncMode {
         self.storage.sync
+    }
+
+    fn redis_closes_when_cut_off(&self) -> bool {
+        self.redis_closes_when_cut_off
     }
 
     fn retention_bytes(&self) -> Option<u64> {

@@ -53,6 +53,7 @@ pub(super) fn config(text: &str, base_dir: &Path) -> Result<Config> {
         })
     };
     let max_clients = top.read("max_clients", |value| value.integer(1..=1_000_000))?;
+    let closes = redis_table.as_ref().and_then(|redis| redis.get("close_when_cut_off"));
     let max_memory = redis_table.and_then(|redis| redis.get("max_memory"));
     Ok(Config {
         path: None,
@@ -68,6 +69,7 @@ pub(super) fn config(text: &str, base_dir: &Path) -> Result<Config> {
         kv_memory_bytes: max_memory
             .map_or(Ok(DEFAULT_KV_MEMORY_BYTES), |value| value.size(64 << 10..=MAX_SIZE_BYTES))?,
         redis_mode,
+        redis_closes_when_cut_off: closes.map_or(Ok(false), Value::boolean)?,
         groups,
         nodes,
     })

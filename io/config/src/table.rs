@@ -38,7 +38,8 @@ const TOP: Section = Section {
 };
 pub(super) const STORAGE: Section =
     Section { place: "under [storage]", keys: &["sync", "retention", "segment_size"] };
-pub(super) const REDIS: Section = Section { place: "under [redis]", keys: &["max_memory", "mode"] };
+pub(super) const REDIS: Section =
+    Section { place: "under [redis]", keys: &["max_memory", "mode", "close_when_cut_off"] };
 pub(super) const LAN: Section =
     Section { place: "under a [[lan]]", keys: &["group", "socket_buffer"] };
 pub(super) const NODE: Section = Section {

@@ -1,8 +1,8 @@
 //! A shard as its clients and services use it, without the types of its disk and state machine.
 
-use htring_core::StateMachine;
-use htring_core::types::{ClientId, NodeId};
+use htring_core::types::{ClientId, Instance, NodeId};
 use htring_core::wire::client::{Query, Request};
+use htring_core::{Copies, StateMachine};
 use htring_shard::Shard;
 use htring_wal::DirectDisk;
 
@@ -17,6 +17,8 @@ pub(crate) trait Backend {
 pub(crate) trait ServiceBackend {
     fn handle_local_query(&self, client: ClientId, query: Query);
     fn is_live(&self, node: NodeId) -> bool;
+    fn delivered(&self) -> Instance;
+    fn copies(&self, end: Option<Instance>) -> Copies;
 }
 
 impl<M: StateMachine> Backend for Shard<DirectDisk, M> {
@@ -40,5 +42,13 @@ impl<M: StateMachine> ServiceBackend for Shard<DirectDisk, M> {
 
     fn is_live(&self, node: NodeId) -> bool {
         Shard::is_live(self, node)
+    }
+
+    fn delivered(&self) -> Instance {
+        Shard::delivered(self)
+    }
+
+    fn copies(&self, end: Option<Instance>) -> Copies {
+        Shard::copies(self, end)
     }
 }

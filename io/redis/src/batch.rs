@@ -6,6 +6,8 @@ use std::ops::Range;
 use htring_kv::{HEADER_BYTES, Op};
 use htring_resp::{Protocol, Writer};
 
+use crate::scripts::Scripts;
+
 /// Commands are joined into one request up to this size.
 pub(super) const RUN_BYTES: usize = 256 << 10;
 
@@ -16,10 +18,24 @@ pub(super) enum Part {
     Run(Run),
 }
 
+/// Where a request goes, and how it is answered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Target {
+    pub(super) shard: u32,
+    pub(super) database: u8,
+    pub(super) protocol: Protocol,
+}
+
+impl Target {
+    /// For a request of the port's own.
+    pub(super) fn of(shard: u32) -> Target {
+        Target { shard, database: 0, protocol: Protocol::Resp2 }
+    }
+}
+
 /// Neighbouring commands for one shard's store.
 pub(super) struct Run {
-    pub(super) shard: u32,
-    pub(super) protocol: Protocol,
+    pub(super) target: Target,
     /// Starts with room for the header.
     pub(super) range: Range<usize>,
     pub(super) commands: usize,
@@ -35,6 +51,10 @@ pub(super) struct Batch {
     pub(super) parts: Vec<Part>,
     /// The port's own replies since the last part.
     pub(super) replies: Vec<u8>,
+    /// The texts of the scripts that its commands name by their SHA-1, in case a shard lacks one.
+    pub(super) scripts: Scripts,
+    /// The place in the table of each command that has been taken, for the statistics.
+    pub(super) commands: Vec<usize>,
 }
 
 impl Batch {
@@ -44,13 +64,13 @@ impl Batch {
 
     /// The shard on which a command without keys costs no request of its own.
     pub(super) fn latest_shard(&self) -> Option<u32> {
-        if let Some(Part::Run(run)) = self.parts.last() { Some(run.shard) } else { None }
+        if let Some(Part::Run(run)) = self.parts.last() { Some(run.target.shard) } else { None }
     }
 
     /// Whether a command for the store has to wait for one on another shard.
     pub(super) fn changes_shard(&self) -> bool {
         let mut shards = self.parts.iter().filter_map(|part| match part {
-            Part::Run(run) => Some(run.shard),
+            Part::Run(run) => Some(run.target.shard),
             _ => None,
         });
         shards.next().is_some_and(|first| shards.any(|shard| shard != first))
@@ -59,14 +79,14 @@ impl Batch {
     /// Adds a command for the store, unless it is too large for a request.
     pub(super) fn push_command<'a>(
         &mut self,
-        (shard, protocol): (u32, Protocol),
+        target: Target,
         (op, writes): (Op, bool),
         args: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
     ) -> Result<(), String> {
         let bytes = htring_kv::encoded_bytes(args.clone());
         check_size(bytes)?;
         let joins = matches!(self.parts.last(), Some(Part::Run(run))
-            if (run.shard, run.protocol) == (shard, protocol)
+            if run.target == target
                 && run.range.len() + self.replies.len() + bytes <= RUN_BYTES);
         let has_literal = joins && !self.replies.is_empty();
         if !joins {
@@ -74,8 +94,7 @@ impl Batch {
             self.bytes.reserve(HEADER_BYTES + bytes);
             let range = self.append(&[0; HEADER_BYTES]);
             self.parts.push(Part::Run(Run {
-                shard,
-                protocol,
+                target,
                 range,
                 commands: 0,
                 writes_end: 0,
@@ -126,7 +145,10 @@ impl Batch {
     }
 
     pub(super) fn held_bytes(&self) -> usize {
-        self.bytes.capacity() + self.replies.capacity() + self.parts.capacity() * size_of::<Part>()
+        let lists = self.parts.capacity() * size_of::<Part>()
+            + self.commands.capacity() * size_of::<usize>();
+        let scripts = self.scripts.iter().map(|(_, text)| text.len()).sum::<usize>();
+        self.bytes.capacity() + self.replies.capacity() + lists + scripts
     }
 
     pub(super) fn clear(&mut self) {
@@ -135,6 +157,8 @@ impl Batch {
         }
         self.bytes.clear();
         self.parts.clear();
+        self.scripts.clear();
+        self.commands.clear();
         self.replies.clear();
     }
 }

@@ -2,8 +2,9 @@
 //! stop.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -11,12 +12,16 @@ use std::time::{Duration, Instant};
 
 use htring_io::service::{ShardHandle, Task};
 
+use crate::profile::Profile;
+
 /// Above this, connections read in small steps.
 const TIGHT_BYTES: usize = 64 << 20;
 /// Above this, a large command waits its turn.
 const FULL_BYTES: usize = 128 << 20;
 /// Above this, the connection that holds most is closed. Only clients that stall get it this far.
 const MAX_BYTES: usize = 512 << 20;
+/// A subscriber that has this much mail, beyond its unsent replies, is closed.
+const MAX_MAIL_BYTES: usize = 32 << 20;
 /// The memory may be held by clients that will never move, so nobody waits for it longer.
 const MAX_WAIT: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(5);
@@ -40,6 +45,10 @@ impl SharedBytes {
 
 struct Client {
     task: Task,
+    profile: Rc<Profile>,
+    /// Messages that it has yet to take, and their size.
+    mail: Vec<Rc<SharedBytes>>,
+    mail_bytes: usize,
     own_bytes: usize,
     /// In the order in which it sends them.
     shared: VecDeque<Rc<SharedBytes>>,
@@ -48,7 +57,11 @@ struct Client {
 impl Client {
     /// What it holds alone, and its part of what it shares.
     fn held_bytes(&self) -> usize {
-        let parts = self.shared.iter().map(|shared| shared.bytes.len() / shared.users.get());
+        let parts = self
+            .shared
+            .iter()
+            .chain(&self.mail)
+            .map(|shared| shared.bytes.len() / shared.users.get());
         self.own_bytes + parts.sum::<usize>()
     }
 }
@@ -56,7 +69,7 @@ impl Client {
 #[derive(Default)]
 pub(super) struct Clients {
     last_id: Cell<u64>,
-    clients: RefCell<HashMap<u64, Client>>,
+    clients: RefCell<BTreeMap<u64, Client>>,
     held_bytes: Cell<usize>,
     /// The same for all the ports of the node, and how many those are.
     node_bytes: Arc<AtomicUsize>,
@@ -72,23 +85,60 @@ impl Clients {
         Clients { node_bytes, ports, ..Clients::default() }
     }
 
-    pub(super) fn count(&self) -> usize {
-        self.clients.borrow().len()
+    /// How many connections there have been.
+    pub(super) fn total(&self) -> u64 {
+        self.last_id.get()
     }
 
-    /// `start` makes the task of the connection with the id that it is given.
-    pub(super) fn add(&self, start: impl FnOnce(u64) -> Task) {
+    /// `start` makes the task of the connection.
+    pub(super) fn add(&self, address: SocketAddr, start: impl FnOnce(Rc<Profile>) -> Task) {
         self.last_id.update(|id| id + 1);
-        let id = self.last_id.get();
-        let client = Client { task: start(id), own_bytes: 0, shared: VecDeque::new() };
-        self.clients.borrow_mut().insert(id, client);
+        let profile = Rc::new(Profile::new(self.last_id.get(), address));
+        let (mail, mail_bytes, own_bytes, shared) = Default::default();
+        let client =
+            Client { task: start(profile.clone()), profile, mail, mail_bytes, own_bytes, shared };
+        self.clients.borrow_mut().insert(self.last_id.get(), client);
+    }
+
+    /// Each with the memory that it holds, from the oldest.
+    pub(super) fn profiles(&self) -> Vec<(Rc<Profile>, usize)> {
+        self.clients.borrow().values().map(|it| (it.profile.clone(), it.held_bytes())).collect()
+    }
+
+    pub(super) fn profile(&self, id: u64) -> Option<Rc<Profile>> {
+        self.clients.borrow().get(&id).map(|client| client.profile.clone())
+    }
+
+    /// Gives a subscriber a message.
+    pub(super) fn post(&self, id: u64, message: &Rc<SharedBytes>) {
+        let mut clients = self.clients.borrow_mut();
+        let Some(client) = clients.get_mut(&id) else { return };
+        self.retain(message);
+        client.mail.push(message.clone());
+        client.mail_bytes += message.bytes.len() + size_of::<SharedBytes>();
+        client.profile.bell.notify_one();
+        let is_stuck = client.mail_bytes > MAX_MAIL_BYTES;
+        drop(clients);
+        if is_stuck {
+            self.remove(id);
+            self.warn(format_args!("closed a Redis subscriber that does not read its messages"));
+        }
+        self.keep_limit();
+    }
+
+    pub(super) fn take_mail(&self, id: u64) -> Vec<Rc<SharedBytes>> {
+        let mut clients = self.clients.borrow_mut();
+        let Some(client) = clients.get_mut(&id) else { return Vec::new() };
+        client.mail.iter().for_each(|message| self.release(message));
+        client.mail_bytes = 0;
+        std::mem::take(&mut client.mail)
     }
 
     /// Forgets a connection, and ends its task.
     pub(super) fn remove(&self, id: u64) {
         let Some(client) = self.clients.borrow_mut().remove(&id) else { return };
         self.exchange(client.own_bytes, 0);
-        client.shared.iter().for_each(|shared| self.release(shared));
+        client.shared.iter().chain(&client.mail).for_each(|shared| self.release(shared));
         client.task.cancel();
     }
 
@@ -109,9 +159,7 @@ impl Clients {
     /// Records that a connection has `shared` to send.
     pub(super) fn share(&self, id: u64, shared: &Rc<SharedBytes>) {
         if let Some(client) = self.clients.borrow_mut().get_mut(&id) {
-            if shared.users.replace(shared.users.get() + 1) == 0 {
-                self.exchange(0, shared.bytes.len());
-            }
+            self.retain(shared);
             client.shared.push_back(shared.clone());
         }
         self.keep_limit();
@@ -122,6 +170,12 @@ impl Clients {
         let sent =
             self.clients.borrow_mut().get_mut(&id).and_then(|client| client.shared.pop_front());
         sent.iter().for_each(|shared| self.release(shared));
+    }
+
+    fn retain(&self, shared: &SharedBytes) {
+        if shared.users.replace(shared.users.get() + 1) == 0 {
+            self.exchange(0, shared.bytes.len());
+        }
     }
 
     fn release(&self, shared: &SharedBytes) {

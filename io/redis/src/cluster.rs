@@ -15,18 +15,18 @@ use htring_resp::Writer;
 
 use crate::port::Shared;
 use crate::session::Session;
-use crate::{describe, table};
+use crate::table;
 
 const DISABLED: &str = "ERR This instance has cluster support disabled";
 
 /// One shard of one node.
-struct Endpoint<'a> {
-    id: String,
-    host: &'a str,
-    port: u32,
+pub(super) struct Endpoint<'a> {
+    pub(super) id: String,
+    pub(super) host: &'a str,
+    pub(super) port: u32,
     peer_port: u32,
-    is_up: bool,
-    is_myself: bool,
+    pub(super) is_up: bool,
+    pub(super) is_myself: bool,
 }
 
 fn ip(address: &Address) -> Option<IpAddr> {
@@ -53,7 +53,7 @@ impl<'a> Endpoint<'a> {
         (is_usable && node.follows(shard)).then(|| Endpoint {
             id: node_id(shared, node.id(), shard),
             host: if is_wildcard { node.client() } else { redis }.host(),
-            port: u32::from(redis.port()) + shard,
+            port: u32::from(redis.port()) + if shared.is_cluster() { shard } else { 0 },
             peer_port: u32::from(node.peer()[0].port()) + shard,
             is_up: is_here || shared.shard.is_up(node.id()),
             is_myself: is_here && shard == shared.shard.shard(),
@@ -62,7 +62,7 @@ impl<'a> Endpoint<'a> {
 }
 
 /// The endpoints of `shard`, with its master first.
-fn endpoints(shared: &Shared, shard: u32) -> Vec<Endpoint<'_>> {
+pub(super) fn endpoints(shared: &Shared, shard: u32) -> Vec<Endpoint<'_>> {
     let (leader, here) = (shared.shard.leader(shard), shared.shard.node());
     let nodes = shared.config().nodes().iter();
     let mut all: Vec<_> =
@@ -122,7 +122,7 @@ pub(super) fn cluster(
         }
         "shards" => write_shards(shared, out),
         "slots" => write_slots(shared, out),
-        _ => describe::help(&["INFO", "KEYSLOT <key>", "MYID", "NODES", "SHARDS", "SLOTS"], out),
+        _ => table::help("cluster", out),
     }
     Ok(())
 }

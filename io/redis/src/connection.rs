@@ -2,7 +2,7 @@
 
 use std::io;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_lite::future;
 use htring_io::service;
@@ -11,6 +11,7 @@ use htring_resp::Parser;
 use crate::batch::{Batch, RUN_BYTES};
 use crate::calls;
 use crate::port::Shared;
+use crate::profile::Profile;
 use crate::runner::Runner;
 use crate::session::{Call, Session};
 use crate::socket::Socket;
@@ -22,10 +23,13 @@ const IDLE_BYTES: usize = 8 << 10;
 
 /// Gives a new connection a task.
 pub(super) fn start(stream: service::Connection, shared: &Rc<Shared>) {
-    shared.clients.add(|id| {
+    let Ok(address) = stream.peer_addr() else { return };
+    shared.clients.add(address, |profile| {
         let owned = shared.clone();
         // An error here is the client's going away, which is no news.
-        shared.shard.spawn(async move { _ = Connection::new(stream, &owned, id).serve().await })
+        shared
+            .shard
+            .spawn(async move { _ = Connection::new(stream, &owned, profile).serve().await })
     });
 }
 
@@ -53,21 +57,27 @@ impl Drop for Connection<'_> {
 }
 
 impl<'a> Connection<'a> {
-    fn new(stream: service::Connection, shared: &'a Shared, id: u64) -> Self {
+    fn new(stream: service::Connection, shared: &'a Shared, profile: Rc<Profile>) -> Self {
+        let id = profile.id;
         Connection {
             shared,
             id,
             socket: Socket::new(stream, shared, id),
             parser: Parser::default(),
-            session: Session::new(shared, id),
+            session: Session::new(shared, profile.clone()),
             batch: Batch::default(),
-            runner: Runner::new(shared),
+            runner: Runner::new(shared, Some(profile)),
         }
     }
 
     async fn serve(mut self) -> io::Result<()> {
         while let Some(work) = self.shared.clients.begin_work() {
-            let end = self.fill_batch();
+            let (began, skips) = (Instant::now(), std::mem::take(&mut self.session.skips_reply));
+            self.socket.set_muted(skips || self.session.is_muted);
+            let end = self.fill_batch(skips);
+            self.session.skips_reply |=
+                skips && self.batch.size_bytes() == 0 && matches!(end, End::NeedsInput);
+            self.session.show(began, self.runner.reads_locally);
             // Commands that came before a RESET still get their replies.
             let authenticated = self.session.identity.authenticated;
             if authenticated {
@@ -75,6 +85,7 @@ impl<'a> Connection<'a> {
             }
             self.account();
             self.runner.run(&mut self.batch, &mut self.socket).await?;
+            self.shared.stats.count_calls(&self.batch.commands, began.elapsed());
             self.batch.clear();
             self.socket.set_admitted(authenticated);
             let (parsed_all, mut closes) = (matches!(end, End::NeedsInput), false);
@@ -90,8 +101,12 @@ impl<'a> Connection<'a> {
                         &mut self.socket,
                     ))
                     .await?;
+                    self.session.show(began, self.runner.reads_locally);
                     self.account();
                 }
+            }
+            if self.session.subscriber.is_subscribed() {
+                self.socket.take_mail(self.session.identity.protocol);
             }
             self.runner.end_batch(&mut self.socket);
             // The socket may have read on while the batch ran.
@@ -106,12 +121,13 @@ impl<'a> Connection<'a> {
         self.socket.close().await
     }
 
-    fn fill_batch(&mut self) -> End {
+    /// With `only_one`, it ends after the first command.
+    fn fill_batch(&mut self, only_one: bool) -> End {
         let (input, mut used) = (self.socket.unread(), 0);
         let end = loop {
             let authenticated = self.session.identity.authenticated;
             let most = if authenticated { RUN_BYTES } else { 1 << 10 };
-            if self.batch.size_bytes().max(used) > most {
+            if self.batch.size_bytes().max(used) > most || (only_one && used > 0) {
                 break End::Full;
             }
             let unread = &input[used..];
@@ -133,7 +149,7 @@ impl<'a> Connection<'a> {
     }
 
     fn account(&mut self) -> usize {
-        let session = self.session.transaction.held_bytes();
+        let session = self.session.transaction.held_bytes() + self.session.subscriber.held_bytes();
         self.socket.account(self.batch.held_bytes() + self.parser.held_bytes() + session)
     }
 
@@ -151,7 +167,18 @@ impl<'a> Connection<'a> {
             future::yield_now().await;
             return Ok(());
         }
-        let needs_bytes = self.parser.needs_bytes();
+        let profile = self.session.identity.profile.clone();
+        tokio::select! {
+            biased;
+            received = self.wait_for_input() => received,
+            () = profile.bell.notified(), if profile.is_subscribed() => Ok(()),
+        }
+    }
+
+    /// This can be cancelled.
+    async fn wait_for_input(&mut self) -> io::Result<()> {
+        let (needs_bytes, authenticated) =
+            (self.parser.needs_bytes(), self.session.identity.authenticated);
         if self.account() > IDLE_BYTES && self.socket.unread().is_empty() {
             if !self.shared.clients.is_tight()
                 && let Ok(received) = timeout(

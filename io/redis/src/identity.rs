@@ -1,34 +1,37 @@
-//! Who is on a connection, and what they speak: AUTH, HELLO and CLIENT.
+//! Who is on a connection, and what they speak: AUTH and HELLO.
+
+use std::rc::Rc;
 
 use htring_io::Password;
 use htring_resp::{Args, Protocol, Writer, integer, printable};
 
 use crate::batch::Batch;
+use crate::client::parse_word;
+use crate::info;
+use crate::profile::Profile;
 use crate::session::{Outcome, Session};
-use crate::{describe, info, table};
 
 /// Without this, one connection could try millions of passwords a second.
 const MAX_WRONG_PASSWORDS: u32 = 10;
-const MAX_NAME_BYTES: usize = 1024;
 
 pub(super) struct Identity<'a> {
-    id: u64,
+    pub(super) profile: Rc<Profile>,
     password: Option<&'a Password>,
     wrong_passwords: u32,
-    name: Option<Box<[u8]>>,
     pub(super) authenticated: bool,
     pub(super) protocol: Protocol,
 }
 
 impl<'a> Identity<'a> {
-    pub(super) fn new(id: u64, password: Option<&'a Password>) -> Self {
+    pub(super) fn new(profile: Rc<Profile>, password: Option<&'a Password>) -> Self {
         let (authenticated, protocol) = (password.is_none(), Protocol::Resp2);
-        Identity { id, password, wrong_passwords: 0, name: None, authenticated, protocol }
+        Identity { profile, password, wrong_passwords: 0, authenticated, protocol }
     }
 
     pub(super) fn reset(&mut self) {
         let wrong_passwords = self.wrong_passwords;
-        *self = Identity { wrong_passwords, ..Identity::new(self.id, self.password) };
+        self.profile.name.take();
+        *self = Identity { wrong_passwords, ..Identity::new(self.profile.clone(), self.password) };
     }
 
     pub(super) fn is_guessing(&self) -> bool {
@@ -77,7 +80,7 @@ impl<'a> Identity<'a> {
                     rest
                 }
                 [given, rest @ ..] if option.eq_ignore_ascii_case(b"setname") => {
-                    name = Some(parse_name(given)?);
+                    name = Some(parse_word("Client names", given)?);
                     rest
                 }
                 _ => {
@@ -98,40 +101,16 @@ impl<'a> Identity<'a> {
                 .into());
         }
         if let Some(name) = name {
-            self.name = name;
+            self.profile.name.replace(name);
         }
         (self.protocol, out.protocol) = (protocol, protocol);
         out.map(7);
         out.bulks(&["server", "redis", "version", info::REDIS_VERSION, "proto"]);
         out.integer(protocol as u8);
         out.bulk("id");
-        out.integer(self.id);
+        out.integer(self.profile.id);
         out.bulks(&["mode", mode, "role", "master", "modules"]);
         out.array(0);
-        Ok(())
-    }
-
-    fn client(&mut self, args: &[&[u8]], out: &mut Writer) -> Result<(), String> {
-        match table::subcommand("client", args)? {
-            "id" => out.integer(self.id),
-            "getname" => out.bulk_or_null(self.name.as_deref()),
-            "setname" => {
-                self.name = parse_name(args[1])?;
-                out.ok();
-            }
-            "setinfo" => {
-                let field = printable(args[1]);
-                if !["lib-name", "lib-ver"].iter().any(|known| field.eq_ignore_ascii_case(known)) {
-                    return Err(format!("ERR Unrecognized option '{field}'"));
-                }
-                check_word(&field, args[2])?;
-                out.ok();
-            }
-            _ => describe::help(
-                &["ID", "GETNAME", "SETNAME <name>", "SETINFO <option> <value>"],
-                out,
-            ),
-        }
         Ok(())
     }
 }
@@ -144,29 +123,4 @@ pub(super) fn auth(session: &mut Session, args: Args, batch: &mut Batch) -> Outc
 pub(super) fn hello(session: &mut Session, args: Args, batch: &mut Batch) -> Outcome {
     let (mode, mut out) = (session.shared.config().redis_mode().to_string(), session.writer(batch));
     session.identity.hello(&args.to_vec(), &mode, &mut out).map(|()| None)
-}
-
-pub(super) fn client(
-    session: &mut Session,
-    args: &[&[u8]],
-    out: &mut Writer,
-) -> Result<(), String> {
-    session.identity.client(args, out)
-}
-
-fn check_word(what: &str, word: &[u8]) -> Result<(), String> {
-    match word.iter().all(u8::is_ascii_graphic) {
-        true => Ok(()),
-        false => Err(format!("ERR {what} cannot contain spaces, newlines or special characters.")),
-    }
-}
-
-/// An empty name is none.
-fn parse_name(name: &[u8]) -> Result<Option<Box<[u8]>>, String> {
-    check_word("Client names", name)?;
-    match name.len() {
-        0 => Ok(None),
-        1..=MAX_NAME_BYTES => Ok(Some(name.into())),
-        _ => Err(format!("ERR a client's name holds at most {MAX_NAME_BYTES} bytes")),
-    }
 }

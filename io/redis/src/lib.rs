@@ -11,28 +11,42 @@
 //! | `table` | Every command by name. One that the store does not run is a row here and a function |
 //! | `session`, `batch`, `transaction` | Sorting commands into requests and replies |
 //! | `runner`, `calls`, `readers` | Taking those requests to the shards |
-//! | `identity`, `info`, `describe`, `cluster`, `log` | The commands that the port answers itself |
-//! | `clients` | The bound on all connections' memory |
+//! | `blocking`, `lines` | Clients that wait for something to take, and their order |
+//! | `pubsub` | Subscribers, and the messages that are fetched for them |
+//! | `sentinel` | Telling clients of a node that can commit |
+//! | `identity`, `client`, `info`, `config`, `describe`, `cluster`, `log`, `scripts`, `copies` | The other commands that the port answers or translates |
+//! | `clients`, `profile`, `stats`, `slowlog` | All connections: their memory, and what they have done |
 
 #![forbid(unsafe_code)]
 
 mod batch;
+mod blocking;
 mod buffer;
 mod calls;
+mod client;
 mod clients;
 mod cluster;
+mod config;
 mod connection;
+mod copies;
 mod describe;
 mod identity;
 mod info;
+mod lines;
 mod log;
 mod port;
+mod profile;
+mod pubsub;
 mod readers;
 mod runner;
+mod scripts;
+mod sentinel;
 mod session;
+mod slowlog;
 mod socket;
+mod stats;
 mod table;
 mod time;
 mod transaction;
 
-pub use port::Port;
+pub use port::{Port, machines};

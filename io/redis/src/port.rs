@@ -1,9 +1,9 @@
 //! A node's Redis port, or in cluster mode its port for each shard.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::atomic::AtomicUsize;
@@ -14,11 +14,17 @@ use anyhow::Context;
 use futures_lite::future;
 use htring_io::service::ShardHandle;
 use htring_io::{Config, NodeBuilder, Password, RedisMode};
+use htring_kv::{HEADER_BYTES, Header, Machine, Placement, PortId};
 use tokio::sync::Semaphore;
 
+use crate::batch::Target;
 use crate::clients::Clients;
+use crate::lines::Lines;
+use crate::pubsub::{self, Hub, janitor};
 use crate::readers::Readers;
-use crate::{connection, runner};
+use crate::slowlog::Slowlog;
+use crate::stats::Stats;
+use crate::{connection, runner, scripts, sentinel};
 
 /// How often a port looks whether the other ports of its node need it to free memory.
 const MEMORY_CHECK: Duration = Duration::from_millis(250);
@@ -27,18 +33,54 @@ const MEMORY_CHECK: Duration = Duration::from_millis(250);
 pub(super) struct Settings {
     pub(super) password: Option<Password>,
     /// Goes into each request. See [`htring_kv::Header`].
-    pub(super) seed: [u8; 16],
+    seed: [u8; 16],
+    /// Tells this start of the node from earlier ones.
+    pub(super) incarnation: u64,
     pub(super) started: Instant,
     ports: usize,
     held_bytes: Arc<AtomicUsize>,
+}
+
+impl Settings {
+    pub(super) fn header(
+        &self,
+        handle: &ShardHandle,
+        target: Target,
+        reply_bytes: usize,
+    ) -> [u8; HEADER_BYTES] {
+        let (Target { protocol, database, .. }, memory_bytes) =
+            (target, handle.config().kv_memory_bytes());
+        Header {
+            protocol,
+            database,
+            reply_bytes: reply_bytes as u32,
+            memory_bytes,
+            seed: self.seed,
+        }
+        .to_bytes()
+    }
+}
+
+/// Makes the state machine of each shard, for [`NodeBuilder::start`].
+pub fn machines(config: &Config) -> impl Fn(u32) -> Machine + Clone + Send + Sync + use<> {
+    let shards = config.shards();
+    move |shard| Machine::new(Placement { shard, shards, shard_for: htring_client::shard_for })
 }
 
 /// What all the connections of one port use.
 pub(super) struct Shared {
     pub(super) settings: Arc<Settings>,
     pub(super) shard: ShardHandle,
-    pub(super) tcp_port: u16,
+    pub(super) id: PortId,
+    pub(super) address: SocketAddr,
     pub(super) clients: Clients,
+    pub(super) lines: Lines,
+    pub(super) hub: Hub,
+    /// The value of `notify-keyspace-events`, as of a second ago at most.
+    pub(super) event_classes: RefCell<String>,
+    pub(super) known_scripts: scripts::Known,
+    pub(super) stats: Stats,
+    pub(super) slowlog: Slowlog,
     /// Bytes that replies in flight may take beyond their usual share.
     pub(super) long_replies: Semaphore,
     /// One for each shard.
@@ -90,11 +132,13 @@ impl Port {
         let mut seed = [0; 16];
         getrandom::fill(&mut seed).map_err(io::Error::other)?;
         let (password, started, ports) = (config.password()?, Instant::now(), listeners.len());
-        let settings = Settings { password, seed, started, ports, held_bytes: Arc::default() };
+        let incarnation = getrandom::u64().map_err(io::Error::other)?;
+        let settings =
+            Settings { password, seed, incarnation, started, ports, held_bytes: Arc::default() };
         Ok(Some(Port { listeners, settings }))
     }
 
-    /// Has the node serve the port. Its state machine must be [`htring_kv::Machine`].
+    /// Has the node serve the port. Its state machines must be those of [`machines`].
     pub fn serve_on(self, node: NodeBuilder) -> NodeBuilder {
         let (listeners, settings) = (Mutex::new(self.listeners), Arc::new(self.settings));
         node.service(move |shard| {
@@ -109,10 +153,20 @@ async fn serve(
     shard: ShardHandle,
     settings: Arc<Settings>,
 ) -> io::Result<()> {
-    let Some(listener) = listener else { return Ok(()) };
+    let Some(listener) = listener else {
+        future::or(shard.stopping(), janitor::tend(&shard, &settings, &RefCell::default())).await;
+        return Ok(());
+    };
     let readers = |number| Readers::new(shard.clone(), number);
     let shared = Rc::new(Shared {
-        tcp_port: listener.local_addr()?.port(),
+        id: PortId { node: shard.node(), shard: shard.shard(), incarnation: settings.incarnation },
+        address: listener.local_addr()?,
+        lines: Lines::default(),
+        hub: Hub::new(shard.config().shards()),
+        event_classes: RefCell::default(),
+        known_scripts: scripts::Known::default(),
+        stats: Stats::new(),
+        slowlog: Slowlog::default(),
         clients: Clients::new(settings.held_bytes.clone(), settings.ports),
         long_replies: Semaphore::new(runner::LONG_REPLIES_BYTES),
         readers: (0..shard.config().shards()).map(readers).collect(),
@@ -136,7 +190,17 @@ async fn serve(
             shared.clients.keep_limit();
         }
     };
-    future::or(shard.stopping(), future::or(accept, share_memory)).await;
+    (0..shard.config().shards()).for_each(|it| _ = shard.spawn(pubsub::follow(shared.clone(), it)));
+    tokio::select! {
+        biased;
+        () = shard.stopping() => {}
+        () = accept => {}
+        () = share_memory => {}
+        () = janitor::tend(&shard, &shared.settings, &shared.event_classes) => {}
+        () = sentinel::announce_switches(&shared) => {}
+        () = sentinel::close_when_cut_off(&shared) => {}
+        () = shared.stats.sample_rate(&shard) => {}
+    }
     drop(listener);
     shared.clients.close(&shard).await;
     Ok(())

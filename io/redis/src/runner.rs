@@ -3,15 +3,18 @@
 //! A nearly full disk takes only requests that free space. So after it has refused one, the
 //! deletions in that request are sent again, apart from their neighbours.
 
-use std::io;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
+use std::{io, iter};
 
 use htring_io::{Error, Reply};
-use htring_kv::{Answer, Commands, Effect, HEADER_BYTES, Header, MAX_REPLY_BYTES, Op, Stretch};
+use htring_kv::{Answer, Commands, Effect, HEADER_BYTES, MAX_REPLY_BYTES, Op, Stretch};
 use htring_resp::{Protocol, Writer};
 
-use crate::batch::{Batch, Part, Run};
+use crate::batch::{self, Batch, Part, Run, Target};
 use crate::port::Shared;
+use crate::profile::Profile;
+use crate::scripts::Scripts;
 use crate::socket::Socket;
 
 /// A client's burst has up to 256 commands, and loses replies past 64 MiB. So each request may
@@ -21,6 +24,8 @@ pub(super) const LONG_REPLIES_BYTES: usize = 40 << 20;
 /// A failure that took this long is passed on for this long. See [`Runner::outage`].
 const OUTAGE: Duration = Duration::from_secs(1);
 const NOT_UNDERSTOOD: &str = "ERR the cluster's state machine did not understand the command";
+const TOO_NEW: &str = "ERR this needs feature level 2, which comes once every node has been \
+                       upgraded; see `htring status`";
 
 /// How a request goes to the cluster.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -67,6 +72,8 @@ impl Failure {
 
 pub(super) struct Runner<'a> {
     pub(super) shared: &'a Shared,
+    /// `None` for the port's own requests.
+    profile: Option<Rc<Profile>>,
     /// Set by READONLY.
     pub(super) reads_locally: bool,
     /// How long a reply the next request may have. It follows what the connection has needed.
@@ -77,8 +84,14 @@ pub(super) struct Runner<'a> {
 }
 
 impl<'a> Runner<'a> {
-    pub(super) fn new(shared: &'a Shared) -> Self {
-        Runner { shared, reads_locally: false, reply_bytes: USUAL_REPLY_BYTES, outage: None }
+    pub(super) fn new(shared: &'a Shared, profile: Option<Rc<Profile>>) -> Self {
+        Runner {
+            shared,
+            profile,
+            reads_locally: false,
+            reply_bytes: USUAL_REPLY_BYTES,
+            outage: None,
+        }
     }
 
     /// Must come before the last replies are sent: what follows them has not been waiting.
@@ -115,7 +128,9 @@ impl<'a> Runner<'a> {
             match &parts[0] {
                 Part::Replies(range) => socket.output().extend(&batch.bytes[range.clone()]),
                 Part::Record(shard, _) => self.append(*shard, parts, &batch.bytes, socket).await?,
-                Part::Run(run) => self.run_commands(run, &mut batch.bytes, socket).await?,
+                Part::Run(run) => {
+                    self.run_commands(run, (&mut batch.bytes, &batch.scripts), socket).await?
+                }
             }
         }
         socket.output().extend(&batch.replies);
@@ -125,10 +140,12 @@ impl<'a> Runner<'a> {
     async fn run_commands(
         &mut self,
         run: &Run,
-        bytes: &mut [u8],
+        (bytes, scripts): (&mut [u8], &Scripts),
         socket: &mut Socket<'_>,
     ) -> io::Result<()> {
-        let Some((mut start, failure)) = self.run_part(run, false, bytes, socket).await? else {
+        let Some((mut start, failure)) =
+            self.run_part(run, false, (bytes, scripts), socket).await?
+        else {
             return Ok(());
         };
         while start + HEADER_BYTES < run.range.end {
@@ -137,12 +154,12 @@ impl<'a> Runner<'a> {
             let range = start..start + HEADER_BYTES + stretch.bytes;
             start += stretch.bytes;
             if stretch.effect == Effect::Grows {
-                let mut out = Writer { bytes: socket.output(), protocol: run.protocol };
-                refuse(Commands::new(&bytes[range][HEADER_BYTES..]), &failure, true, &mut out);
+                let mut out = Writer { bytes: socket.output(), protocol: run.target.protocol };
+                self.refuse(Commands::new(&bytes[range][HEADER_BYTES..]), &failure, true, &mut out);
             } else {
                 let writes_end = if stretch.effect == Effect::Frees { range.end } else { 0 };
                 let part = Run { range, commands: stretch.commands, writes_end, ..*run };
-                self.run_part(&part, true, bytes, socket).await?;
+                self.run_part(&part, true, (bytes, scripts), socket).await?;
             }
         }
         Ok(())
@@ -154,7 +171,7 @@ impl<'a> Runner<'a> {
         &mut self,
         run: &Run,
         apart: bool,
-        bytes: &mut [u8],
+        (bytes, scripts): (&mut [u8], &Scripts),
         socket: &mut Socket<'_>,
     ) -> io::Result<Option<(usize, Failure)>> {
         let (mut start, end) = (run.range.start, run.range.end);
@@ -166,27 +183,34 @@ impl<'a> Runner<'a> {
                 Route::Local if run.has_watches => Route::Query,
                 route => route,
             };
-            let reply = socket.during(self.send(run.shard, run.protocol, route, request)).await?;
+            let reply = socket.during(self.send(run.target, route, request)).await?;
             let mut commands = Commands::new(&request[HEADER_BYTES..]);
-            let mut out = Writer { bytes: socket.output(), protocol: run.protocol };
+            let mut out = Writer { bytes: socket.output(), protocol: run.target.protocol };
             let answer = match &reply {
                 Ok(reply) => Answer::parse(reply).expect("it was parsed when it came"),
                 Err(failure) if failure.disk_full && !apart => {
                     return Ok(Some((start, failure.clone())));
                 }
                 Err(failure) => {
-                    refuse(commands, failure, writes, &mut out);
+                    self.refuse(commands, failure, writes, &mut out);
                     break;
                 }
             };
             out.raw(answer.replies);
+            self.shared.stats.count_errors(commands.clone(), answer.replies);
             if answer.done == run.commands {
                 break;
             }
             let mut args = Vec::new();
             (0..answer.done).for_each(|_| _ = commands.next(&mut args));
-            if answer.needs_bytes == 0 && commands.next(&mut args).is_some() {
-                out.error(NOT_UNDERSTOOD);
+            let mut rest = commands.clone();
+            if answer.needs_bytes == 0
+                && let Some(op) = rest.next(&mut args)
+                && let Err(error) =
+                    socket.during(self.explain(run.target, op, &args, scripts)).await?
+            {
+                Writer { bytes: socket.output(), protocol: run.target.protocol }.error(&error);
+                commands = rest;
             }
             // The next header takes the place of commands that have run.
             start = end - commands.unread_bytes() - HEADER_BYTES;
@@ -194,11 +218,30 @@ impl<'a> Runner<'a> {
         Ok(None)
     }
 
+    /// Says why the store has stopped at a command, or loads the script that it lacked.
+    async fn explain(
+        &mut self,
+        target: Target,
+        op: Op,
+        args: &[&[u8]],
+        scripts: &Scripts,
+    ) -> Result<(), String> {
+        let script = scripts.iter().find(|(sha, _)| op == Op::EvalLoaded && args[0] == sha);
+        let (_, text) = script.ok_or_else(|| not_understood(target, op))?;
+        let mut load = batch::request(Op::ScriptLoad, iter::once(&text[..]));
+        self.ask_ok(target, Route::Write, &mut load).await.map_err(|error| {
+            // Whatever became of the loading, the script has not run.
+            error
+                .strip_prefix("UNKNOWN")
+                .map_or(error.clone(), |_| "CLUSTERDOWN the script could not be loaded".into())
+        })?;
+        Ok(())
+    }
+
     /// Sends a request, again with more room if its first command's reply did not fit.
     async fn send(
         &mut self,
-        shard: u32,
-        protocol: Protocol,
+        target @ Target { shard, .. }: Target,
         route: Route,
         request: &mut [u8],
     ) -> Result<Reply, Failure> {
@@ -213,10 +256,11 @@ impl<'a> Runner<'a> {
                 0 => None,
                 bytes => Some(long_replies.acquire_many(bytes).await.expect("it is never closed")),
             };
-            let (memory_bytes, seed) = (handle.config().kv_memory_bytes(), settings.seed);
-            let header =
-                Header { protocol, reply_bytes: self.reply_bytes as u32, memory_bytes, seed };
-            request[..HEADER_BYTES].copy_from_slice(&header.to_bytes());
+            request[..HEADER_BYTES].copy_from_slice(&settings.header(
+                handle,
+                target,
+                self.reply_bytes,
+            ));
             // This connection's earlier writes have been answered, which is all the order it needs.
             let reply = match route {
                 Route::Write => handle.execute(shard, request).await,
@@ -242,6 +286,9 @@ impl<'a> Runner<'a> {
             let wanted = answer.replies.len() + answer.needs_bytes;
             self.reply_bytes = (wanted + wanted / 2).clamp(USUAL_REPLY_BYTES, MAX_REPLY_BYTES);
             if answer.done > 0 || answer.needs_bytes == 0 {
+                if let Some(profile) = &self.profile {
+                    self.shared.slowlog.offer(began.elapsed(), &request[HEADER_BYTES..], profile);
+                }
                 return Ok(reply);
             }
         }
@@ -275,21 +322,38 @@ impl<'a> Runner<'a> {
         Ok(())
     }
 
-    /// The reply to a request of one command that answers alike in both protocols.
+    /// The reply to a request of one command.
     pub(super) async fn ask(
         &mut self,
-        shard: u32,
+        target: Target,
         route: Route,
         request: &mut [u8],
     ) -> Result<Vec<u8>, String> {
-        let mut reply = self.send(shard, Protocol::Resp2, route, request).await;
-        // The only writes that come this way are the two that flush.
+        let mut reply = self.send(target, route, request).await;
         if reply.as_ref().is_err_and(|failure| failure.disk_full) {
-            reply = self.send(shard, Protocol::Resp2, Route::Alone, request).await;
+            reply = self.send(target, Route::Alone, request).await;
         }
         match Answer::parse(&reply.map_err(|failure| failure.text(route == Route::Write))?) {
             Some(Answer { done: 1, replies, .. }) => Ok(replies.to_vec()),
-            _ => Err(NOT_UNDERSTOOD.into()),
+            _ => {
+                let op = Commands::new(&request[HEADER_BYTES..]).next(&mut Vec::new());
+                Err(op.map_or(NOT_UNDERSTOOD, |op| not_understood(target, op)).into())
+            }
+        }
+    }
+
+    /// Like [`ask`](Self::ask), for a command whose reply may be an error.
+    pub(super) async fn ask_ok(
+        &mut self,
+        target: Target,
+        route: Route,
+        request: &mut [u8],
+    ) -> Result<Vec<u8>, String> {
+        match self.ask(target, route, request).await? {
+            reply if reply.starts_with(b"-") => {
+                Err(String::from_utf8_lossy(reply[1..].trim_ascii_end()).into())
+            }
+            reply => Ok(reply),
         }
     }
 
@@ -300,15 +364,21 @@ impl<'a> Runner<'a> {
             (false, false) => Route::Query,
         }
     }
+
+    /// Answers each command of a request that has failed.
+    fn refuse(&self, commands: Commands, failure: &Failure, writes: bool, out: &mut Writer) {
+        let (mut args, texts) = (Vec::new(), [failure.text(false), failure.text(writes)]);
+        let (mut rest, start) = (commands.clone(), out.bytes.len());
+        while let Some(op) = rest.next(&mut args) {
+            match op {
+                Op::Literal => out.raw(args[0]),
+                _ => out.error(&texts[usize::from(op.spec().writes() || op == Op::Transaction)]),
+            }
+        }
+        self.shared.stats.count_errors(commands, &out.bytes[start..]);
+    }
 }
 
-/// Answers each command of a request that has failed.
-fn refuse(mut commands: Commands, failure: &Failure, writes: bool, out: &mut Writer) {
-    let (mut args, texts) = (Vec::new(), [failure.text(false), failure.text(writes)]);
-    while let Some(op) = commands.next(&mut args) {
-        match op {
-            Op::Literal => out.raw(args[0]),
-            _ => out.error(&texts[usize::from(op.spec().writes() || op == Op::Transaction)]),
-        }
-    }
+fn not_understood(target: Target, op: Op) -> &'static str {
+    if op.is_in_first_release() && target.database == 0 { NOT_UNDERSTOOD } else { TOO_NEW }
 }

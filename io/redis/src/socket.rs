@@ -10,7 +10,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use htring_io::service::Connection;
-use htring_resp::Parser;
+use htring_resp::{Parser, Protocol};
 
 use crate::batch::RUN_BYTES;
 use crate::buffer::{Buffer, Output};
@@ -36,6 +36,8 @@ pub(super) struct Socket<'a> {
     admitted: bool,
     input: Buffer,
     output: Output,
+    /// While this is set, replies go into it and are dropped.
+    muted: Option<Vec<u8>>,
     /// The client will send no more. It may still be reading.
     ended: bool,
     /// What the connection holds elsewhere.
@@ -53,6 +55,7 @@ impl<'a> Socket<'a> {
             id,
             input,
             output,
+            muted: None,
             ended: false,
             other_bytes: 0,
             reported_bytes: 0,
@@ -71,16 +74,38 @@ impl<'a> Socket<'a> {
     }
 
     pub(super) fn consume(&mut self, bytes: usize) {
+        self.shared.stats.input_bytes.update(|all| all + bytes as u64);
         self.input.take(bytes);
     }
 
     pub(super) fn output(&mut self) -> &mut Vec<u8> {
-        &mut self.output.own.bytes
+        self.muted.as_mut().unwrap_or(&mut self.output.own.bytes)
+    }
+
+    pub(super) fn set_muted(&mut self, muted: bool) {
+        self.muted = muted.then(Vec::new);
+    }
+
+    /// Adds the messages that have come for a subscriber, which no CLIENT REPLY holds back.
+    pub(super) fn take_mail(&mut self, protocol: Protocol) {
+        self.unmuted(|socket| {
+            for message in socket.shared.clients.take_mail(socket.id) {
+                // The first byte is all that differs between the protocols.
+                socket.output().push(if protocol == Protocol::Resp2 { b'*' } else { b'>' });
+                socket.output_shared(&message, 1..message.bytes().len());
+            }
+        });
+    }
+
+    pub(super) fn unmuted(&mut self, write: impl FnOnce(&mut Self)) {
+        let muted = self.muted.take();
+        write(self);
+        self.muted = muted;
     }
 
     /// Adds bytes to the output that other connections may be sending too.
     pub(super) fn output_shared(&mut self, shared: &Rc<SharedBytes>, range: Range<usize>) {
-        if range.len() < SHARE_BYTES {
+        if range.len() < SHARE_BYTES || self.muted.is_some() {
             return self.output().extend_from_slice(&shared.bytes()[range]);
         }
         self.output.splice(shared.clone(), range);
@@ -88,6 +113,7 @@ impl<'a> Socket<'a> {
     }
 
     fn sent(&mut self, count: usize) {
+        self.shared.stats.output_bytes.update(|all| all + count as u64);
         if self.output.take(count) {
             self.shared.clients.unshare(self.id);
         }
@@ -177,6 +203,18 @@ impl<'a> Socket<'a> {
         }
     }
 
+    /// Whether the client has closed its side, as far as can be told without waiting.
+    pub(super) fn has_left(&mut self) -> bool {
+        self.input.reserve(self.unread().len().min(MAX_UNREAD_BYTES) + FIRST_READ_BYTES);
+        while !self.ended && self.input.spare_bytes() > 0 {
+            match self.stream.try_read(&mut self.input.bytes) {
+                Ok(count) => self.ended = count == 0,
+                Err(error) => return error.kind() != ErrorKind::WouldBlock,
+            }
+        }
+        self.ended
+    }
+
     /// Whether the client has sent anything that has not been consumed.
     pub(super) fn has_more(&mut self) -> bool {
         self.input.reserve(FIRST_READ_BYTES);
@@ -197,6 +235,7 @@ impl<'a> Socket<'a> {
 
     /// Waits until few enough replies are unsent that more may be made.
     pub(super) async fn make_room(&mut self) -> io::Result<()> {
+        self.muted.iter_mut().for_each(Vec::clear);
         if self.output.len() >= RUN_BYTES {
             self.send_some()?;
         }

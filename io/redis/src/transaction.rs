@@ -3,9 +3,9 @@
 use std::iter;
 
 use htring_kv::{Commands, HEADER_BYTES, MAX_TRANSACTION_COMMANDS, Op};
-use htring_resp::Protocol;
 
-use crate::batch::{Batch, check_size};
+use crate::batch::{self, Batch, Target, check_size};
+use crate::session::{Call, Outcome};
 
 pub(super) const CROSS_SHARD: &str = "CROSSSLOT Keys in request don't hash to the same slot";
 const STAMP_BYTES: usize = 8;
@@ -18,12 +18,14 @@ pub(super) struct Transaction {
     pub(super) aborted: bool,
     /// The shard of all keys so far, watched or used.
     shard: Option<u32>,
-    /// Each watched key and its stamp, one after the other, and where each ends.
+    /// Each watched key and its stamp with its database, one after the other, and where each ends.
     watches: Vec<u8>,
     ends: Vec<u32>,
     body: Vec<u8>,
-    commands: usize,
-    writes: bool,
+    pub(super) commands: usize,
+    pub(super) writes: bool,
+    /// The database that its last SELECT names.
+    pub(super) selects: Option<u8>,
 }
 
 impl Transaction {
@@ -52,40 +54,46 @@ impl Transaction {
     }
 
     /// Keeps the keys of an [`Op::Stamp`] request with the stamps that answered it.
-    pub(super) fn watch(&mut self, request: &[u8], stamps: &[u8]) {
+    pub(super) fn watch(&mut self, request: &[u8], database: u8, stamps: &[u8]) {
         let mut keys = Vec::new();
         Commands::new(&request[HEADER_BYTES..]).next(&mut keys);
         self.aborted |= stamps.len() != keys.len() * STAMP_BYTES;
         for (key, stamp) in keys.into_iter().zip(stamps.chunks(STAMP_BYTES)) {
-            for string in [key, stamp] {
+            for string in [key, &[stamp, &[database]].concat()] {
                 self.watches.extend_from_slice(string);
                 self.ends.push(self.watches.len() as u32);
             }
         }
     }
 
-    pub(super) fn exec(
-        self,
-        batch: &mut Batch,
-        protocol: Protocol,
-        any_shard: u32,
-    ) -> Result<(), String> {
+    /// The arguments of its [`Op::Transaction`], and its shard if it has one.
+    fn arguments(&self, target: Target) -> Result<(Target, Vec<&[u8]>), String> {
         if self.aborted {
             return Err("EXECABORT Transaction discarded because of previous errors.".into());
         }
         let starts = iter::once(&0).chain(&self.ends);
         let watches = starts.zip(&self.ends).map(|(&a, &b)| &self.watches[a as usize..b as usize]);
-        let args: Vec<_> = iter::once(&self.body[..]).chain(watches).collect();
-        let shard = self.shard.unwrap_or(any_shard);
-        batch.push_command(
-            (shard, protocol),
-            (Op::Transaction, self.writes),
-            args.iter().copied(),
-        )?;
+        let mut args: Vec<_> = iter::once(&self.body[..]).chain(watches).collect();
+        for stamp in args.iter_mut().skip(2).step_by(2) {
+            // The first release takes a stamp only without a database.
+            *stamp = stamp.strip_suffix(&[target.database]).unwrap_or(stamp);
+        }
+        Ok((Target { shard: self.shard.unwrap_or(target.shard), ..target }, args))
+    }
+
+    /// `target` has the shard for a transaction without keys.
+    pub(super) fn exec(self, batch: &mut Batch, target: Target) -> Outcome {
+        let (target, args) = self.arguments(target)?;
+        if let Some(database) = self.selects {
+            // Whether the connection changes its database depends on the reply.
+            let request = batch::request(Op::Transaction, args.into_iter());
+            return Ok(Some(Call::Exec { target, request, writes: self.writes, database }));
+        }
+        batch.push_command(target, (Op::Transaction, self.writes), args.iter().copied())?;
         if !self.ends.is_empty() {
             batch.note_watches();
         }
-        Ok(())
+        Ok(None)
     }
 
     pub(super) fn held_bytes(&self) -> usize {

@@ -9,6 +9,7 @@ use crate::resp::{Value, encode, kv_commands as script};
 
 const HEADER: Header = Header {
     protocol: Protocol::Resp2,
+    database: 0,
     reply_bytes: u32::MAX,
     memory_bytes: 1 << 16,
     seed: [7; 16],

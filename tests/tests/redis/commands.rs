@@ -98,7 +98,8 @@ fn the_port_describes_itself() {
     );
     assert_eq!(
         redis.call("command info mset nope"),
-        "*[*[$'mset', :-3, *[+write, +denyoom], :1, :-1, :2, *[+@write], *[], *[*[$'flags', *[+RW], \
+        "*[*[$'mset', :-3, *[+write, +denyoom], :1, :-1, :2, *[+@write, +@string, +@fast], *[], \
+         *[*[$'flags', *[+RW], \
          $'begin_search', *[$'type', $'index', $'spec', *[$'index', :1]], $'find_keys', *[$'type', \
          $'range', $'spec', *[$'lastkey', :-1, $'keystep', :2, $'limit', :0]]]], *[]], $-1]"
     );

@@ -40,7 +40,8 @@ fn connect(cluster: &Cluster, id: u32) -> Connection {
 /// Commands between semicolons, as one request for the native client.
 fn request(commands: &str) -> Vec<u8> {
     let (reply_bytes, memory_bytes) = (1 << 16, 1 << 30);
-    let header = Header { protocol: Protocol::Resp2, reply_bytes, memory_bytes, seed: [1; 16] };
+    let header =
+        Header { protocol: Protocol::Resp2, database: 0, reply_bytes, memory_bytes, seed: [1; 16] };
     [&header.to_bytes()[..], &kv_commands(commands)].concat()
 }
 

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Poll;
 
-use htring_io::{Config, Node, RestoreError, Snapshot, StateMachine, Time};
+use htring_io::{Config, Node, RestoreError, Snapshot, StateMachine, Time, Wakes};
 use htring_kv::Machine;
 use htring_redis::Port;
 use htring_tests::harness::PATIENCE;
@@ -38,6 +38,14 @@ impl StateMachine for Watched {
 
     fn frees_space(&self, command: &[u8]) -> bool {
         self.machine.frees_space(command)
+    }
+
+    fn on_feature_level(&mut self, level: u16) {
+        self.machine.on_feature_level(level);
+    }
+
+    fn take_wakes(&mut self, wakes: &mut Wakes<'_>) {
+        self.machine.take_wakes(wakes);
     }
 
     fn next_deadline(&self) -> Option<Time> {
@@ -90,9 +98,10 @@ impl OneNode {
         let config = Config::parse(&format!("name = 'test'\n{file}\n{storage}"), &dir).unwrap();
         let executed: Vec<Arc<_>> = (0..config.shards()).map(|_| Arc::default()).collect();
         let (port, counters) = (Port::bind(&config, id).unwrap().unwrap(), executed.clone());
+        let machines = htring_redis::machines(&config);
         let node = port.serve_on(Node::builder(&config, id, dir.path().join("data"))).start(
             move |shard| Watched {
-                machine: Machine::default(),
+                machine: machines(shard),
                 executed: Arc::clone(&counters[shard as usize]),
             },
         );

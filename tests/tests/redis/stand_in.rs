@@ -5,11 +5,12 @@
 
 use std::io::{Read as _, Write};
 use std::net::{TcpListener, TcpStream};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, mpsc};
 use std::thread;
 use std::time::{Duration, SystemTime};
 
 use bytes::BytesMut;
+use htring_core::membership::Level;
 use htring_core::types::{NodeId, Offset, SessionId};
 use htring_core::wire::batch::Operation;
 use htring_core::wire::client::*;
@@ -24,9 +25,46 @@ use crate::one_node::{OneNode, own_ip};
 const FIRST_PORT: u16 = 25_000;
 const HEARTBEAT: Duration = Duration::from_millis(250);
 
+type Job = Box<dyn FnOnce(&mut Machine) + Send>;
+
+/// A state machine on a thread of its own, which it cannot leave.
+struct Store(mpsc::Sender<Job>);
+
+impl Default for Store {
+    fn default() -> Self {
+        let (sender, jobs) = mpsc::channel::<Job>();
+        thread::spawn(|| {
+            let mut machine = Machine::default();
+            machine.on_feature_level(Level::LATEST.0);
+            jobs.into_iter().for_each(|job| job(&mut machine));
+        });
+        Store(sender)
+    }
+}
+
+impl Store {
+    /// Appends the reply, after the deadlines that have passed.
+    fn run(&self, writes: bool, now: Time, request: &[u8], reply: &mut Vec<u8>) {
+        let ((sender, answer), request) = (mpsc::channel(), request.to_vec());
+        let job = move |machine: &mut Machine| {
+            while machine.next_deadline().is_some_and(|deadline| deadline <= now) {
+                machine.on_deadline(now);
+            }
+            let mut reply = Vec::new();
+            match writes {
+                true => machine.apply(now, &request, &mut reply),
+                false => machine.query(now, &request, &mut reply),
+            }
+            sender.send(reply).unwrap();
+        };
+        self.0.send(Box::new(job)).unwrap();
+        reply.extend(answer.recv().unwrap());
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Shard {
-    machine: Machine,
+    machine: Store,
     pub(crate) log: Vec<Vec<u8>>,
     pub(crate) first_offset: u64,
     /// What writes get in place of their result.
@@ -109,15 +147,12 @@ fn serve(mut stream: TcpStream, shard: &Mutex<Shard>) -> Option<()> {
 
 impl Shard {
     fn has_room_for(&self, Submit { label, requests }: &Submit) -> bool {
-        let frees = || requests.iter().all(|command| self.machine.frees_space(command));
+        let frees = || requests.iter().all(|command| Machine::default().frees_space(command));
         !self.disk_full || (label.operation != Operation::Append && frees())
     }
 
     fn respond(&mut self, request: Request, refused: &mut bool) -> Response {
         let now = Time::from_micros(SystemTime::UNIX_EPOCH.elapsed().unwrap().as_micros() as u64);
-        while self.machine.next_deadline().is_some_and(|deadline| deadline <= now) {
-            self.machine.on_deadline(now);
-        }
         let each = |requests: Packed, run: &mut dyn FnMut(&[u8], &mut Vec<u8>)| -> Packed {
             let reply = |request| {
                 let mut reply = Vec::new();
@@ -130,7 +165,8 @@ impl Shard {
             Request::Hello(_) => return Welcome { node: NodeId(1) }.into(),
             Request::Read(read) => return self.read(&read).into(),
             Request::Query(Query { sequence, queries }) => {
-                let replies = each(queries, &mut |query, out| self.machine.query(now, query, out));
+                let replies =
+                    each(queries, &mut |query, out| self.machine.run(false, now, query, out));
                 (sequence, Outcome::Answered, replies)
             }
             Request::Submit(request_batch) if *refused || !self.has_room_for(&request_batch) => {
@@ -152,7 +188,8 @@ impl Shard {
                     (label.sequence, Outcome::Appended(first), Packed::default())
                 }
                 (Operation::Execute, None) => {
-                    let replies = each(requests, &mut |it, out| self.machine.apply(now, it, out));
+                    let replies =
+                        each(requests, &mut |it, out| self.machine.run(true, now, it, out));
                     (label.sequence, Outcome::Executed, replies)
                 }
             },

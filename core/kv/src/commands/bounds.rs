@@ -10,8 +10,11 @@ use super::spec::{Lengthens, ReplyBound};
 use crate::answer::MAX_REPLY_BYTES;
 use crate::entry::OVERHEAD_BYTES;
 use crate::float::MAX_TEXT_BYTES;
+use crate::tree;
+use crate::types::COLLECTION_OVERHEAD_BYTES;
+use crate::types::stream::GROUP_OVERHEAD_BYTES;
 
-fn entry(key: &[u8], value_bytes: usize) -> u64 {
+pub(super) fn entry(key: &[u8], value_bytes: usize) -> u64 {
     OVERHEAD_BYTES + (key.len() + value_bytes) as u64
 }
 
@@ -40,6 +43,31 @@ pub(super) fn float_key(args: &[&[u8]]) -> u64 {
 
 pub(super) fn longer_name(args: &[&[u8]]) -> u64 {
     args[1].len().saturating_sub(args[0].len()) as u64
+}
+
+/// A new collection, with a record for each later argument and room for its id or its length.
+pub(super) fn members(args: &[&[u8]]) -> u64 {
+    let bytes = args[1..].iter().map(|arg| arg.len() as u64 + 8).sum();
+    entry(args[0], 0) + COLLECTION_OVERHEAD_BYTES + tree::counted_bytes(args.len() - 1, bytes)
+}
+
+/// A sorted set's index holds each member again.
+pub(super) fn scored_members(args: &[&[u8]]) -> u64 {
+    2 * members(args)
+}
+
+pub(super) fn float_member(args: &[&[u8]]) -> u64 {
+    members(args) + MAX_TEXT_BYTES as u64
+}
+
+/// The element leaves another key, but may get a collection of its own.
+pub(super) fn second_key(args: &[&[u8]]) -> u64 {
+    entry(args[1], 0) + COLLECTION_OVERHEAD_BYTES
+}
+
+pub(super) fn group_or_consumer(args: &[&[u8]]) -> u64 {
+    let creates = args[0].get(..6).is_some_and(|word| word.eq_ignore_ascii_case(b"create"));
+    if creates && args.len() > 1 { members(&args[1..]) + GROUP_OVERHEAD_BYTES } else { 0 }
 }
 
 fn values(values: usize) -> ReplyBound {

@@ -2,7 +2,9 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Fault, keyword};
+use super::Fault;
+use super::arguments::keyword;
+use crate::store::View;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Comparison {
@@ -24,7 +26,9 @@ impl Comparison {
     }
 
     /// A missing key equals nothing.
-    pub(super) fn holds(self, value: Option<&[u8]>, operand: &[u8]) -> Result<bool, Fault> {
+    pub(super) fn holds(self, view: View, key: &[u8], operand: &[u8]) -> Result<bool, Fault> {
+        let value = view.string(key)?;
+        view.meter().charge(value.map_or(0, <[u8]>::len));
         let equal = match (self, value) {
             (_, None) => false,
             (Self::Equal | Self::Differs, Some(value)) => value == operand,

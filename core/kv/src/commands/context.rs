@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 use std::ops::{Deref, DerefMut};
 
-use htring_resp::{Writer, integer};
+use htring_resp::{Protocol, Writer};
 
-use super::Op;
-use crate::answer::REPLY_TOO_LONG;
-use crate::meter::Meter;
+use super::{OUT_OF_MEMORY, OVERDRAFT_BYTES, Op};
+use crate::answer::{MAX_REPLY_BYTES, REPLY_TOO_LONG};
+use crate::meter::{ARGUMENT, Meter};
 use crate::store::{Store, View};
 
 /// The most that the protocol adds to a string, with its share of an array's head.
@@ -18,6 +18,13 @@ pub(crate) const STRING_FRAME_BYTES: usize = 16;
 pub(crate) struct Args<'a> {
     pub(crate) op: Op,
     pub(crate) all: &'a [&'a [u8]],
+}
+
+impl Args<'_> {
+    /// The name of the subcommand, which has as many arguments as it allows.
+    pub(super) fn subcommand(&self) -> Result<&'static str, Fault> {
+        Ok(self.op.spec().subcommand(self[0], self.len())?)
+    }
 }
 
 impl<'a> Deref for Args<'a> {
@@ -51,13 +58,60 @@ impl Fault {
     }
 }
 
-/// A reply with a limit. Whatever can be long asks for room first.
+/// A reply with a limit.
 pub(crate) struct Out<'a> {
     pub(crate) writer: Writer<'a>,
     pub(crate) limit: usize,
+    /// Where the reply of the command that is running starts.
+    pub(crate) start: usize,
 }
 
-impl Out<'_> {
+impl<'a> Out<'a> {
+    pub(crate) fn new(bytes: &'a mut Vec<u8>, protocol: Protocol, room: usize) -> Self {
+        let start = bytes.len();
+        Out { writer: Writer { bytes, protocol }, limit: start + room, start }
+    }
+
+    /// Checks that what the command has written is within the limit.
+    pub(crate) fn confirm(&self) -> Done {
+        match self.bytes.len() > self.limit {
+            true => Err(Fault::NoRoom(self.bytes.len() - self.start)),
+            false => Ok(()),
+        }
+    }
+
+    /// Writes one of many strings. It goes on past the limit, to learn how much room it needs.
+    pub(super) async fn item(&mut self, string: Option<&[u8]>, meter: &Meter) -> Done {
+        self.bulk_or_null(string);
+        meter.pace(ARGUMENT + framed_bytes(string)).await;
+        if self.bytes.len() - self.start > MAX_REPLY_BYTES { self.confirm() } else { Ok(()) }
+    }
+
+    /// Writes strings, without the head of an array.
+    pub(super) async fn items<'s>(
+        &mut self,
+        strings: impl Iterator<Item = &'s [u8]>,
+        meter: &Meter,
+    ) -> Done {
+        for string in strings {
+            self.item(Some(string), meter).await?;
+        }
+        Ok(())
+    }
+
+    /// The head of an array of pairs, which RESP2 runs together.
+    pub(super) fn pairs(&mut self, pairs: usize) {
+        let len = if self.protocol == Protocol::Resp2 { pairs.saturating_mul(2) } else { pairs };
+        self.array(len);
+    }
+
+    /// The head of one of those pairs.
+    pub(super) fn pair(&mut self) {
+        if self.protocol == Protocol::Resp3 {
+            self.array(2);
+        }
+    }
+
     pub(crate) fn make_room(&self, bytes: usize) -> Done {
         if self.bytes.len() + bytes > self.limit { Err(Fault::NoRoom(bytes)) } else { Ok(()) }
     }
@@ -105,25 +159,69 @@ impl Access<'_> {
         self.view().meter()
     }
 
-    pub(super) fn store(&mut self) -> Result<&mut Store, Fault> {
+    pub(crate) fn changes(&self) -> u64 {
+        self.view().store.request.changes
+    }
+
+    pub(crate) fn select(&mut self, database: usize) {
         match self {
+            Access::Read(view) => view.database = database,
+            Access::Write(store) => store.request.database = database,
+        }
+    }
+
+    /// A query has all the room that it can use.
+    pub(crate) fn has_room(&self, growth_bytes: u64) -> bool {
+        matches!(self, Access::Read(_)) || self.view().store.has_room(growth_bytes)
+    }
+
+    /// Lets the commands that follow pass the memory limit by the overdraft.
+    pub(crate) fn overdraw(&mut self) {
+        if let Access::Write(store) = self {
+            store.request.overdraft_bytes = OVERDRAFT_BYTES;
+        }
+    }
+
+    /// What a transaction or a script must put back at its end.
+    pub(crate) fn scope(&self) -> (usize, u64) {
+        (self.view().database, self.view().store.request.overdraft_bytes)
+    }
+
+    pub(crate) fn restore(&mut self, (database, overdraft_bytes): (usize, u64)) {
+        self.select(database);
+        if let Access::Write(store) = self {
+            store.request.overdraft_bytes = overdraft_bytes;
+        }
+    }
+}
+
+/// What a command's function takes of an [`Access`].
+pub(super) trait Borrowed<'b, 'a>: Sized {
+    fn lend(access: &'b mut Access<'a>) -> Result<Self, Fault>;
+}
+
+impl<'b, 'a> Borrowed<'b, 'a> for View<'b> {
+    fn lend(access: &'b mut Access<'a>) -> Result<Self, Fault> {
+        Ok(access.view())
+    }
+}
+
+impl<'b, 'a> Borrowed<'b, 'a> for &'b mut Store {
+    fn lend(access: &'b mut Access<'a>) -> Result<Self, Fault> {
+        match access {
             Access::Read(_) => Err("ERR a query cannot write".into()),
             Access::Write(store) => Ok(store),
         }
     }
+}
 
-    pub(crate) fn has_room(&self, growth_bytes: u64, limit_bytes: u64) -> bool {
-        let used_bytes = self.view().store.trie.totals().bytes;
-        growth_bytes == 0 || used_bytes + growth_bytes <= limit_bytes
+impl<'b, 'a> Borrowed<'b, 'a> for &'b mut Access<'a> {
+    fn lend(access: &'b mut Access<'a>) -> Result<Self, Fault> {
+        Ok(access)
     }
 }
 
-pub(super) fn integer_arg(text: &[u8]) -> Result<i64, Fault> {
-    Ok(integer(text).ok_or("ERR value is not an integer or out of range")?)
-}
-
-/// The meaning of a keyword, in any letter case.
-pub(super) fn keyword<T: Copy>(word: &[u8], meanings: &[(&str, T)]) -> Option<T> {
-    let found = meanings.iter().find(|(name, _)| word.eq_ignore_ascii_case(name.as_bytes()));
-    found.map(|&(_, meaning)| meaning)
+/// For a command whose growth depends on what the store holds.
+pub(super) fn check_room(store: &Store, growth_bytes: u64) -> Done {
+    if store.has_room(growth_bytes) { Ok(()) } else { Err(OUT_OF_MEMORY.into()) }
 }

@@ -5,7 +5,8 @@
 
 use htring_resp::printable;
 
-use super::{Args, Done, Fault, Out, integer_arg, keyword};
+use super::arguments::{integer_arg, keyword};
+use super::{Args, Done, Fault, Out};
 use crate::Op;
 use crate::entry::NEVER;
 use crate::meter::ARGUMENT;

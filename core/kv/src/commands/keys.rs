@@ -1,23 +1,17 @@
 //! Commands about keys, whatever their values.
 
-use htring_resp::wrong_arity;
+use htring_resp::{integer, wrong_arity};
 
+use super::arguments::{database_of, integer_arg, is, keyword};
 use super::condition::Comparison;
-use super::{Args, Done, Fault, MAX_VALUE_BYTES, Out, SYNTAX, framed_bytes, integer_arg, keyword};
+use super::context::check_room;
+use super::{Args, Done, Fault, NO_SUCH_KEY, Out, SYNTAX};
+use crate::Op;
 use crate::entry::Entry;
-use crate::glob::matches_paced;
-use crate::meter::{ARGUMENT, Meter, VISIT};
-use crate::store::{Expiry, Store, View};
-use crate::{MAX_REPLY_BYTES, Op};
+use crate::events::Class;
+use crate::store::{DATABASES, Store, View};
 
-/// The low bits of a SCAN cursor name the shard. The others are the start of the next key's hash,
-/// so a cursor means the same on every replica, however the trie has changed.
-pub const CURSOR_SHARD_BITS: u32 = 6;
-/// Without these bits of the hash a cursor has 53, and survives clients that keep it in a double.
-const CURSOR_DROPPED_BITS: u32 = 17;
-const MAX_SCAN_COUNT: i64 = 10_000;
-/// A match can take the product of this and the key's length.
-const MAX_PATTERN_BYTES: usize = 1024;
+const SAME_KEY: &str = "ERR source and destination objects are the same";
 
 pub(super) async fn exists(view: View<'_>, keys: Args<'_>, out: &mut Out<'_>) -> Done {
     let mut count = 0;
@@ -30,19 +24,19 @@ pub(super) async fn exists(view: View<'_>, keys: Args<'_>, out: &mut Out<'_>) ->
 }
 
 pub(super) async fn type_of(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    out.status(if view.get(args[0]).is_some() { "string" } else { "none" });
+    out.status(view.get(args[0]).map_or("none", Entry::type_name));
     Ok(())
 }
 
 pub(super) async fn dbsize(view: View<'_>, _: Args<'_>, out: &mut Out<'_>) -> Done {
-    out.integer(view.store.trie.totals().keys);
+    out.integer(view.totals().keys);
     Ok(())
 }
 
 pub(super) async fn del(store: &mut Store, keys: Args<'_>, out: &mut Out<'_>) -> Done {
     let mut count = 0;
     for key in keys.all {
-        count += usize::from(store.remove(key));
+        count += usize::from(store.delete(key));
         store.meter.pace(0).await;
     }
     out.integer(count);
@@ -50,24 +44,26 @@ pub(super) async fn del(store: &mut Store, keys: Args<'_>, out: &mut Out<'_>) ->
 }
 
 pub(super) async fn delex(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    let applies = match (args.all, store.view().value(args[0])) {
+    let applies = match (args.all, store.view().get(args[0])) {
         ([_], _) | ([_, _, _], None) => true,
-        ([_, word, operand], value) => Comparison::parse(word)
+        ([key, word, operand], _) => Comparison::parse(word)
             .ok_or("ERR Invalid condition. Use IFEQ, IFNE, IFDEQ, or IFDNE")?
-            .holds(value, operand)?,
+            .holds(store.view(), key, operand)?,
         _ => return Err(wrong_arity("delex").into()),
     };
-    out.flag(applies && store.remove(args[0]));
+    out.flag(applies && store.delete(args[0]));
     Ok(())
 }
 
 pub(super) async fn rename(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let (op, from, to) = (args.op, args[0], args[1]);
-    let entry = store.view().get(from).ok_or("ERR no such key")?.clone();
+    let entry = store.view().get(from).ok_or(NO_SUCH_KEY)?.clone();
     let applies = from != to && (op == Op::Rename || store.view().get(to).is_none());
     if applies {
         store.remove(from);
-        store.set(to, entry.value(), Expiry::At(entry.expires_ms));
+        store.put_copy(to, &entry);
+        store.notify(Class::GENERIC, "rename_from", from);
+        store.notify(Class::GENERIC, "rename_to", to);
     }
     match op {
         Op::Rename => out.ok(),
@@ -82,97 +78,70 @@ pub(super) async fn flush(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) 
         [mode] => keyword(mode, &[("sync", ()), ("async", ())]).ok_or(SYNTAX)?,
         _ => return Err(SYNTAX.into()),
     }
-    store.flush();
+    let selected = store.request.database;
+    let numbers = if args.op == Op::Flushall { 0..DATABASES } else { selected..selected + 1 };
+    numbers.for_each(|number| store.flush(number));
     out.ok();
     Ok(())
 }
 
-/// Keys for a reply.
-#[derive(Default)]
-struct Found<'a> {
-    keys: Vec<&'a [u8]>,
-    reply_bytes: usize,
+/// Gives a key of another database the value of `entry`.
+fn put_in(store: &mut Store, database: usize, key: &[u8], entry: &Entry, event: &'static str) {
+    let selected = std::mem::replace(&mut store.request.database, database);
+    store.put_copy(key, entry);
+    store.notify(Class::GENERIC, event, key);
+    store.request.database = selected;
 }
 
-impl<'a> Found<'a> {
-    async fn offer(&mut self, view: View<'_>, entry: &'a Entry, pattern: &[u8]) {
-        view.meter().pace(VISIT).await;
-        if entry.is_alive(view.now_ms()) && matches_paced(pattern, entry.key(), view.meter()).await
-        {
-            self.keys.push(entry.key());
-            self.reply_bytes += framed_bytes(Some(entry.key()));
+/// The copy of a collection shares its memory until one of them changes, and counts in full.
+pub(super) async fn copy(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
+    let (view, from, to) = (store.view(), args[0], args[1]);
+    let (mut database, mut replaces, mut words) = (view.database, false, args[2..].iter());
+    while let Some(word) = words.next() {
+        if is(word, "db") {
+            database = database_of(integer_arg(words.next().ok_or(SYNTAX)?)?)?;
+        } else {
+            replaces = is(word, "replace").then_some(true).ok_or(SYNTAX)?;
         }
     }
-
-    async fn write(self, meter: &Meter, out: &mut Out<'_>) {
-        out.array(self.keys.len());
-        for key in self.keys {
-            out.bulk(key);
-            meter.pace(VISIT + key.len()).await;
-        }
+    if (database, to) == (view.database, from) {
+        return Err(SAME_KEY.into());
     }
-}
-
-pub(super) async fn keys(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    let (mut found, pattern) = (Found::default(), check_pattern(args[0])?);
-    for entry in view.store.trie.walk(0) {
-        found.offer(view, entry, pattern).await;
-        if found.reply_bytes > MAX_REPLY_BYTES {
-            break;
-        }
+    let is_free = replaces || View { database, ..view }.get(to).is_none();
+    let entry = view.get(from).filter(|_| is_free).cloned();
+    if let Some(entry) = &entry {
+        check_room(store, entry.counted_bytes() + to.len() as u64)?;
+        put_in(store, database, to, entry, "copy_to");
     }
-    out.make_room(found.reply_bytes)?;
-    found.write(view.meter(), out).await;
+    out.flag(entry.is_some());
     Ok(())
 }
 
-/// Reads the cursor of a SCAN.
-pub fn cursor(text: &[u8]) -> Option<u64> {
-    str::from_utf8(text).ok()?.parse().ok()
+pub(super) async fn move_key(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
+    let (view, key, database) = (store.view(), args[0], database_of(integer_arg(args[1])?)?);
+    if database == view.database {
+        return Err(SAME_KEY.into());
+    }
+    let entry = view.get(key).filter(|_| View { database, ..view }.get(key).is_none()).cloned();
+    if let Some(entry) = &entry {
+        store.remove(key);
+        store.notify(Class::GENERIC, "move_from", key);
+        put_in(store, database, key, entry, "move_to");
+    }
+    out.flag(entry.is_some());
+    Ok(())
 }
 
-fn check_pattern(pattern: &[u8]) -> Result<&[u8], Fault> {
-    match pattern.len() {
-        ..=MAX_PATTERN_BYTES => Ok(pattern),
-        _ => Err(format!("ERR a pattern holds at most {MAX_PATTERN_BYTES} bytes").into()),
+pub(super) async fn swapdb(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
+    let number = |at: usize, which| {
+        let number = integer(args[at]).and_then(|number| i32::try_from(number).ok());
+        number.ok_or_else(|| Fault::from(format!("ERR invalid {which} DB index")))
+    };
+    let (first, second) = (number(0, "first")?, number(1, "second")?);
+    let (first, second) = (database_of(first.into())?, database_of(second.into())?);
+    if first != second {
+        store.swap([first, second]);
     }
-}
-
-pub(super) async fn scan(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    let cursor = cursor(args[0]).ok_or("ERR invalid cursor")?;
-    let (mut pattern, mut count, mut wants_strings): (&[u8], _, _) = (b"*", 10, true);
-    for option in args[1..].chunks(2) {
-        view.meter().pace(ARGUMENT).await;
-        let is = |name: &str| option[0].eq_ignore_ascii_case(name.as_bytes());
-        match *option {
-            [_, operand] if is("match") => pattern = check_pattern(operand)?,
-            [_, operand] if is("type") => wants_strings = operand.eq_ignore_ascii_case(b"string"),
-            [_, operand] if is("count") && integer_arg(operand)? > 0 => {
-                count = integer_arg(operand)?.min(MAX_SCAN_COUNT);
-            }
-            _ => return Err(SYNTAX.into()),
-        }
-    }
-
-    let (mut found, mut last_place, mut next_place) = (Found::default(), 0, None);
-    for entry in view.store.trie.walk((cursor >> CURSOR_SHARD_BITS) << CURSOR_DROPPED_BITS) {
-        let place = entry.hash >> CURSOR_DROPPED_BITS;
-        if (count <= 0 || found.reply_bytes > MAX_VALUE_BYTES) && place != last_place {
-            next_place = Some(place);
-            break;
-        }
-        count -= 1;
-        last_place = place;
-        if wants_strings {
-            found.offer(view, entry, pattern).await;
-        } else {
-            view.meter().pace(VISIT).await;
-        }
-    }
-    let shard = cursor % (1 << CURSOR_SHARD_BITS);
-    out.make_room(found.reply_bytes)?;
-    out.array(2);
-    out.bulk(next_place.map_or(0, |place| place << CURSOR_SHARD_BITS | shard).to_string());
-    found.write(view.meter(), out).await;
+    out.ok();
     Ok(())
 }

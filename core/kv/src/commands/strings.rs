@@ -1,11 +1,11 @@
 //! Commands that read and write values.
 
-use htring_resp::wrong_arity;
-
+use super::arguments::{integer_arg, keyword, pairs};
 use super::condition::{self, Comparison};
 use super::expiry::{self, Unit};
-use super::{Args, Done, Fault, MAX_VALUE_BYTES, Out, SYNTAX, framed_bytes, integer_arg, keyword};
+use super::{Args, Done, Fault, MAX_VALUE_BYTES, Out, SYNTAX, framed_bytes};
 use crate::Op;
+use crate::events::Class;
 use crate::meter::{ARGUMENT, Meter};
 use crate::store::{Expiry, Store, View};
 
@@ -75,16 +75,26 @@ impl<'a> Options<'a> {
 }
 
 pub(super) async fn get(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    out.value(view.value(args[0]))
+    out.value(view.string(args[0])?)
 }
 
 pub(super) async fn digest(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    out.value(view.value(args[0]).map(condition::digest).as_deref())
+    let value = view.string(args[0])?;
+    view.meter().charge(value.map_or(0, <[u8]>::len));
+    out.value(value.map(condition::digest).as_deref())
+}
+
+fn put(store: &mut Store, key: &[u8], value: &[u8], expiry: Expiry) {
+    store.set(key, value, expiry);
+    store.notify(Class::STRING, "set", key);
+    if !matches!(expiry, Expiry::Keep | Expiry::NEVER) {
+        store.notify(Class::GENERIC, "expire", key);
+    }
 }
 
 pub(super) async fn set(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
     if let [key, value] = args.all {
-        store.set(key, value, Expiry::NEVER);
+        put(store, key, value, Expiry::NEVER);
         out.ok();
         return Ok(());
     }
@@ -99,13 +109,13 @@ async fn set_with(store: &mut Store, args: &[&[u8]], out: &mut Out<'_>) -> Done 
     let (key, value) = (args[0], args[1]);
     let options = Options::parse(Op::Set, &args[2..], &store.meter).await.ok_or(SYNTAX)?;
     let expiry = options.expiry(Op::Set, store.view())?.unwrap_or(Expiry::NEVER);
-    let needs_old = options.get || options.condition.is_some();
-    let old = if needs_old { store.view().value(key) } else { None };
+    let view = store.view();
+    let old = if options.get { view.string(key)? } else { None };
     let applies = match options.condition {
         None => true,
-        Some((Condition::Missing, _)) => old.is_none(),
-        Some((Condition::Exists, _)) => old.is_some(),
-        Some((Condition::Compare(comparison), operand)) => comparison.holds(old, operand)?,
+        Some((Condition::Missing, _)) => view.get(key).is_none(),
+        Some((Condition::Exists, _)) => view.get(key).is_some(),
+        Some((Condition::Compare(comparison), operand)) => comparison.holds(view, key, operand)?,
     };
     match (options.get, applies) {
         (true, _) => out.value(old)?,
@@ -113,21 +123,21 @@ async fn set_with(store: &mut Store, args: &[&[u8]], out: &mut Out<'_>) -> Done 
         (false, false) => out.null(),
     }
     if applies {
-        store.set(key, value, expiry);
+        put(store, key, value, expiry);
     }
     Ok(())
 }
 
 pub(super) async fn setex(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let expires_ms = Unit::of(args.op).option_ms(args.op, args[1], store.view())?;
-    store.set(args[0], args[2], Expiry::At(expires_ms));
+    put(store, args[0], args[2], Expiry::At(expires_ms));
     out.ok();
     Ok(())
 }
 
 pub(super) async fn getex(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let options = Options::parse(Op::Getex, &args[1..], &store.meter).await.ok_or(SYNTAX)?;
-    let Some(value) = store.view().value(args[0]) else { return out.value(None) };
+    let Some(value) = store.view().string(args[0])? else { return out.value(None) };
     let expiry = options.expiry(Op::Getex, store.view())?;
     out.value(Some(value))?;
     match expiry {
@@ -140,15 +150,15 @@ pub(super) async fn getex(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) 
 
 pub(super) async fn getdel(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let key = args[0];
-    out.value(store.view().value(key))?;
-    store.remove(key);
+    out.value(store.view().string(key)?)?;
+    store.delete(key);
     Ok(())
 }
 
 pub(super) async fn mget(view: View<'_>, keys: Args<'_>, out: &mut Out<'_>) -> Done {
     let (mut values, mut reply_bytes) = (Vec::with_capacity(keys.len()), 0);
     for key in keys.all {
-        let value = view.value(key);
+        let value = view.string(key).unwrap_or(None);
         values.push(value);
         reply_bytes += framed_bytes(value);
         view.meter().pace(0).await;
@@ -164,15 +174,8 @@ pub(super) async fn mget(view: View<'_>, keys: Args<'_>, out: &mut Out<'_>) -> D
 
 async fn set_all(store: &mut Store, pairs: &[[&[u8]; 2]]) {
     for [key, value] in pairs {
-        store.set(key, value, Expiry::NEVER);
+        put(store, key, value, Expiry::NEVER);
         store.meter.pace(0).await;
-    }
-}
-
-fn pairs<'a, 'b>(op: Op, args: &'a [&'b [u8]]) -> Result<&'a [[&'b [u8]; 2]], Fault> {
-    match args.as_chunks() {
-        (pairs, []) => Ok(pairs),
-        _ => Err(wrong_arity(op.spec().name).into()),
     }
 }
 
@@ -197,18 +200,18 @@ pub(super) async fn msetnx(store: &mut Store, args: Args<'_>, out: &mut Out<'_>)
     Ok(())
 }
 
-fn length(view: View, key: &[u8]) -> usize {
-    view.value(key).map_or(0, <[u8]>::len)
+fn length(view: View, key: &[u8]) -> Result<usize, Fault> {
+    Ok(view.string(key)?.map_or(0, <[u8]>::len))
 }
 
 pub(super) async fn strlen(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    out.integer(length(view, args[0]));
+    out.integer(length(view, args[0])?);
     Ok(())
 }
 
 pub(super) async fn getrange(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let (first, last) = (integer_arg(args[1])?, integer_arg(args[2])?);
-    let value = view.value(args[0]).unwrap_or_default();
+    let value = view.string(args[0])?.unwrap_or_default();
     let len = value.len() as i64;
     let place = |index: i64| if index < 0 { (index + len).max(0) } else { index };
     let range = place(first) as usize..place(last).saturating_add(1).min(len) as usize;
@@ -225,8 +228,9 @@ fn write_at(store: &mut Store, key: &[u8], offset: usize, part: &[u8]) -> Done {
 }
 
 pub(super) async fn append(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    let offset = length(store.view(), args[0]);
+    let offset = length(store.view(), args[0])?;
     write_at(store, args[0], offset, args[1])?;
+    store.notify(Class::STRING, "append", args[0]);
     out.integer(offset + args[1].len());
     Ok(())
 }
@@ -234,8 +238,10 @@ pub(super) async fn append(store: &mut Store, args: Args<'_>, out: &mut Out<'_>)
 pub(super) async fn setrange(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let offset =
         usize::try_from(integer_arg(args[1])?).map_err(|_| "ERR offset is out of range")?;
+    length(store.view(), args[0])?;
     if !args[2].is_empty() {
         write_at(store, args[0], offset, args[2])?;
+        store.notify(Class::STRING, "setrange", args[0]);
     }
     strlen(store.view(), args, out).await
 }

@@ -18,7 +18,7 @@ fn digest_after(text: &str) -> u64 {
 #[test]
 fn the_digest_of_a_state_is_fixed() {
     let text = "set x 0; flushall; set a 1; set b 22 px 200; set c 3; setrange d 3000 4; del c";
-    assert_eq!(digest_after(text), 11_478_478_822_665_402_843);
+    assert_eq!(digest_after(text), 10_514_278_026_458_021_245);
 }
 
 #[test]

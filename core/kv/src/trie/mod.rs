@@ -27,29 +27,13 @@ pub(super) const WARM_KEYS: usize = 32;
 
 /// Sums over a set of entries.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Totals {
+pub(super) struct Totals {
     /// How many there are.
-    pub keys: u64,
+    pub(super) keys: u64,
     /// How many have an expiry time.
-    pub expiring: u64,
+    pub(super) expiring: u64,
     /// What they count against the memory limit.
-    pub bytes: u64,
-}
-
-impl Totals {
-    pub(super) fn to_bytes(self) -> [[u8; 8]; 3] {
-        [self.keys, self.expiring, self.bytes].map(u64::to_le_bytes)
-    }
-
-    /// Adds the totals that another shard has reported.
-    pub fn add_bytes(self, report: &[u8]) -> Option<Totals> {
-        let [keys, expiring, bytes] = report.as_chunks().0.first_chunk()?.map(u64::from_le_bytes);
-        Some(Totals {
-            keys: self.keys + keys,
-            expiring: self.expiring + expiring,
-            bytes: self.bytes + bytes,
-        })
-    }
+    pub(super) bytes: u64,
 }
 
 /// What [`Trie::edit`] does after the caller has seen the entry.

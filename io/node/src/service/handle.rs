@@ -10,7 +10,7 @@ use htring_config::Config;
 use htring_core::types::NodeId;
 
 use super::host::Host;
-use super::{Listener, Task, Woken};
+use super::{Listener, Task};
 
 /// A service's handle on the shard whose thread it runs on. Clones are cheap, and stay on that
 /// thread.
@@ -72,16 +72,6 @@ impl ShardHandle {
             Some(end) => self.0.timers.add(end).await,
             None => future::pending().await,
         }
-    }
-
-    /// Waits until this shard's state machine, on this node,
-    /// [wakes](htring_core::StateMachine::take_wakes) `name`.
-    ///
-    /// The wait begins with this call, so make it *before* looking at the state, and await it if
-    /// there was nothing to take. Waiters on one name run in the order of their calls. A wait can
-    /// also end for no reason, so look again after it.
-    pub fn woken(&self, name: &[u8]) -> Woken {
-        Woken(self.0.waiters.add(name.to_vec()))
     }
 
     /// Whether the node has begun to stop.

@@ -75,6 +75,11 @@ impl Host {
         self.warning.set(Some(text));
     }
 
+    /// Whether this node's own copy holds all that its services have seen.
+    pub(super) fn is_current(&self) -> bool {
+        self.local_reads.borrow().is_current(self.embedded.borrow().detours())
+    }
+
     /// Asks this node's own state machine, unless that may be behind what a service has seen.
     pub(super) fn query_own_copy(&self, query: &[u8]) -> Option<oneshot::Receiver<Reply>> {
         let shard = self.backend().filter(|_| query.len() <= MAX_REQUEST_BYTES)?;

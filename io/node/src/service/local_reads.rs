@@ -29,7 +29,7 @@ pub(super) struct LocalReads {
 impl LocalReads {
     /// The request that shows when the copy has caught up, if one is due.
     pub(super) fn check(&mut self, now: Moment, detours: u64) -> Option<Request> {
-        if self.current_at == Some(detours) || self.checking.is_some() || now < self.next_check {
+        if self.is_current(detours) || self.checking.is_some() || now < self.next_check {
             return None;
         }
         (self.checking, self.next_check) = (Some(detours), now + CHECK_PAUSE);
@@ -38,13 +38,17 @@ impl LocalReads {
         Some(read.into())
     }
 
+    pub(super) fn is_current(&self, detours: u64) -> bool {
+        self.current_at == Some(detours)
+    }
+
     /// `None` if the copy may be behind. If the answer does not come, the caller asks the leader.
     pub(super) fn ask(
         &mut self,
         query: &[u8],
         detours: u64,
     ) -> Option<(Query, oneshot::Receiver<Reply>)> {
-        self.current_at.filter(|&at| at == detours)?;
+        self.is_current(detours).then_some(())?;
         let (sender, answer) = oneshot::channel();
         self.sequence += 1;
         self.waiting.insert(self.sequence, sender);

@@ -15,6 +15,7 @@ mod local_reads;
 mod requests;
 mod tasks;
 mod waits;
+mod watching;
 
 use std::fmt;
 use std::panic::AssertUnwindSafe;
@@ -23,9 +24,10 @@ use std::sync::Arc;
 
 pub use handle::ShardHandle;
 pub(crate) use host::{Job, Services};
+pub use htring_core::Copies;
 pub use listener::{Connection, Listener};
 pub use tasks::Task;
-pub use waits::Woken;
+pub use watching::Woken;
 
 type LocalFuture<T> = Pin<Box<dyn Future<Output = T>>>;
 

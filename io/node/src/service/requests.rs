@@ -84,7 +84,7 @@ impl ShardHandle {
     }
 
     /// The way to `shard`, if another thread of this node has it.
-    fn elsewhere(&self, shard: u32) -> Option<&Mailbox> {
+    pub(super) fn elsewhere(&self, shard: u32) -> Option<&Mailbox> {
         (shard != self.shard()).then(|| self.0.supervisor.mailbox_of(shard))?
     }
 
@@ -141,7 +141,7 @@ impl ShardHandle {
 }
 
 /// Runs `work` as a task on another shard's thread. Dropping this drops that task.
-async fn hand_over<T: Send + 'static>(
+pub(super) async fn hand_over<T: Send + 'static>(
     there: &Mailbox,
     work: impl AsyncFnOnce(ShardHandle) -> T + Send + 'static,
 ) -> Result<T, Error> {

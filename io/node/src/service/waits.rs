@@ -55,22 +55,3 @@ impl<K: Ord> Drop for Waiter<K> {
         self.list.waiters.borrow_mut().remove(&self.place);
     }
 }
-
-/// Ends when the state machine touches a name. See
-/// [`ShardHandle::woken`](super::ShardHandle::woken).
-#[must_use = "it only waits when it is awaited"]
-pub struct Woken(pub(super) Waiter<Vec<u8>>);
-
-impl Future for Woken {
-    type Output = ();
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        Pin::new(&mut self.0).poll(cx)
-    }
-}
-
-impl std::fmt::Debug for Woken {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Woken").finish_non_exhaustive()
-    }
-}

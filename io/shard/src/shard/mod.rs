@@ -9,12 +9,13 @@ use std::cell::{RefCell, RefMut};
 use std::rc::Rc;
 use std::task::Waker;
 
+use htring_core::Copies;
 use htring_core::StateMachine;
 use htring_core::dissemination::multicast::Burst;
 use htring_core::interface::Input;
 use htring_core::membership::{Level, Membership};
 use htring_core::replica::Replica;
-use htring_core::types::{ClientId, Clock, Lan, NodeId, Origin};
+use htring_core::types::{ClientId, Clock, Instance, Lan, NodeId, Origin};
 use htring_core::wire::client::{Query, Request, StatusReport};
 use htring_core::wire::peer::Message;
 use htring_core::wire::status::ShardStatus;
@@ -239,6 +240,16 @@ impl<D: Disk, M: StateMachine> Shard<D, M> {
     /// Whether `node` is this one, or has been heard from lately.
     pub fn is_live(&self, node: NodeId) -> bool {
         self.replica().is_live(node)
+    }
+
+    /// The next instance that it will deliver.
+    pub fn delivered(&self) -> Instance {
+        self.replica().log_position().instance
+    }
+
+    /// Who holds the decided instances below `end`. Without one, it is what holds for any decision.
+    pub fn copies(&self, end: Option<Instance>) -> Copies {
+        self.replica().copies(end)
     }
 
     /// How many decided instances it has yet to deliver.

@@ -1,0 +1,190 @@
+//! Subscribers. The store knows [who subscribes to what](htring_kv::Scope) across the cluster.
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | here | The commands, and one connection's subscriptions |
+//! | `hub` | Those of the whole port |
+//! | `follower` | The task for each shard that tells it of them, and fetches its messages |
+//! | `janitor` | The task that ends the subscriptions of nodes that have gone |
+
+mod follower;
+mod hub;
+pub(super) mod janitor;
+
+use std::collections::BTreeSet;
+use std::io;
+use std::rc::Rc;
+
+use htring_kv::{MAX_PATTERN_BYTES, Scope};
+use htring_resp::{Args, Protocol, Writer};
+
+pub(super) use self::follower::follow;
+pub(super) use self::hub::Hub;
+use crate::batch::Batch;
+use crate::port::Shared;
+use crate::session::{Call, Outcome, Session};
+use crate::socket::Socket;
+
+const MAX_CHANNEL_BYTES: usize = 1 << 20;
+/// What a subscription takes besides its name.
+const OVERHEAD_BYTES: usize = 256;
+
+type Name = Rc<[u8]>;
+
+/// A command that subscribes or unsubscribes.
+pub(super) struct Change {
+    scope: Scope,
+    joins: bool,
+    names: Vec<Name>,
+}
+
+fn parse(scope: Scope, joins: bool, names: Args) -> Outcome {
+    let (what, most) = match scope {
+        Scope::Pattern => ("a pattern", MAX_PATTERN_BYTES),
+        _ => ("a channel's name", MAX_CHANNEL_BYTES),
+    };
+    if names.iter().any(|name| name.len() > most) {
+        return Err(format!("ERR {what} holds at most {most} bytes"));
+    }
+    Ok(Some(Call::Subscribe(Change {
+        scope,
+        joins,
+        names: names.iter().map(Name::from).collect(),
+    })))
+}
+
+macro_rules! commands {
+    ($($name:ident $scope:ident $joins:literal;)*) => {
+        $(pub(super) fn $name(_: &mut Session, names: Args, _: &mut Batch) -> Outcome {
+            parse(Scope::$scope, $joins, names)
+        })*
+
+        impl Change {
+            fn command(&self) -> &'static str {
+                match (self.scope, self.joins) {
+                    $((Scope::$scope, $joins) => stringify!($name),)*
+                }
+            }
+        }
+    };
+}
+
+commands! {
+    subscribe Channel true;
+    unsubscribe Channel false;
+    psubscribe Pattern true;
+    punsubscribe Pattern false;
+    ssubscribe ShardChannel true;
+    sunsubscribe ShardChannel false;
+}
+
+/// One connection's subscriptions, which end with it.
+pub(super) struct Subscriber<'a> {
+    shared: &'a Shared,
+    id: u64,
+    /// By their scopes.
+    names: [BTreeSet<Name>; 3],
+    held_bytes: usize,
+}
+
+impl<'a> Subscriber<'a> {
+    pub(super) fn new(shared: &'a Shared, id: u64) -> Self {
+        Subscriber { shared, id, names: Default::default(), held_bytes: 0 }
+    }
+
+    pub(super) fn counts(&self) -> [usize; 3] {
+        self.names.each_ref().map(BTreeSet::len)
+    }
+
+    pub(super) fn is_subscribed(&self) -> bool {
+        self.held_bytes > 0
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.held_bytes
+    }
+
+    fn add(&mut self, scope: Scope, name: &Name) -> bool {
+        let is_new = self.names[scope as usize].insert(name.clone());
+        if is_new {
+            self.held_bytes += OVERHEAD_BYTES + name.len();
+            self.shared.hub.join(self.id, (scope, name.clone()));
+        }
+        is_new
+    }
+
+    fn remove(&mut self, scope: Scope, name: &Name) {
+        if self.names[scope as usize].remove(name) {
+            self.held_bytes -= OVERHEAD_BYTES + name.len();
+            self.shared.hub.remove(self.id, &(scope, name.clone()));
+        }
+    }
+
+    pub(super) fn leave_all(&mut self) {
+        for scope in Scope::ALL {
+            self.names[scope as usize].clone().iter().for_each(|name| self.remove(scope, name));
+        }
+        self.shared.clients.take_mail(self.id);
+    }
+
+    /// The number that a confirmation gives.
+    fn count(&self, scope: Scope) -> usize {
+        let [channels, patterns, sharded] = self.counts();
+        if scope == Scope::ShardChannel { sharded } else { channels + patterns }
+    }
+
+    /// Confirms a subscription once every shard has it, so it misses no later message. It confirms
+    /// the end of one after all earlier messages, or at once if the cluster cannot be reached.
+    pub(super) async fn change(
+        &mut self,
+        mut change: Change,
+        protocol: Protocol,
+        socket: &mut Socket<'_>,
+    ) -> io::Result<Result<(), String>> {
+        let (scope, hub, mut counts) = (change.scope, &self.shared.hub, Vec::new());
+        socket.take_mail(protocol);
+        if change.joins {
+            let mut added = Vec::new();
+            for name in &change.names {
+                added.extend(self.add(scope, name).then_some(name));
+                counts.push(self.count(scope));
+            }
+            if let Err(error) = socket.during(hub.settle(scope, &change.names)).await? {
+                added.into_iter().for_each(|name| self.remove(scope, name));
+                return Ok(Err(error));
+            }
+        } else {
+            if change.names.is_empty() {
+                change.names = self.names[scope as usize].iter().cloned().collect();
+            }
+            let leaving = change
+                .names
+                .iter()
+                .filter(|name| hub.begin_to_leave(self.id, &(scope, Name::clone(name))));
+            _ = socket.during(hub.settle(scope, &leaving.cloned().collect::<Vec<_>>())).await?;
+            socket.take_mail(protocol);
+            for name in &change.names {
+                self.remove(scope, name);
+                counts.push(self.count(scope));
+            }
+        }
+        let names = change.names.iter().map(|name| Some(&name[..])).zip(counts);
+        let none = change.names.is_empty().then(|| (None, self.count(scope)));
+        socket.unmuted(|socket| {
+            let mut out = Writer { bytes: socket.output(), protocol };
+            for (name, count) in names.chain(none) {
+                out.push(3);
+                out.bulk(change.command());
+                out.bulk_or_null(name);
+                out.integer(count);
+            }
+        });
+        Ok(Ok(()))
+    }
+}
+
+impl Drop for Subscriber<'_> {
+    fn drop(&mut self) {
+        self.leave_all();
+    }
+}
