@@ -58,7 +58,7 @@ impl Value {
                 assert_eq!(bytes.split_off(len), b"\r\n");
                 Value::Bulk(kind, bytes)
             }
-            (kind @ (b'*' | b'~' | b'%'), Ok(len)) => {
+            (kind @ (b'*' | b'~' | b'%' | b'>'), Ok(len)) => {
                 let items =
                     (0..if kind == b'%' { 2 * len } else { len }).map(|_| Value::read(input));
                 Value::List(kind, items.collect::<io::Result<_>>()?)

@@ -14,6 +14,11 @@ const FEW_ARGS: usize = 8;
 /// A request of no more bytes frees few dead keys.
 const FEW_BYTES: usize = 32 << 10;
 
+/// A client loses its replies if those of one request batch pass 64 MiB, and what a script will
+/// answer is not known beforehand. So once an instance has answered this much, the requests that are
+/// left must come again.
+const INSTANCE_REPLY_BYTES: usize = 20 << 20;
+
 /// Whether a request is a single command that never takes long, and so need not be able to pause.
 pub(super) fn is_short(request: &[u8]) -> bool {
     let Some((_, mut commands)) = Header::split(request) else { return true };
@@ -23,7 +28,14 @@ pub(super) fn is_short(request: &[u8]) -> bool {
 
 pub(super) async fn apply(store: &mut Store, now: Time, request: &[u8], reply: &mut Vec<u8>) {
     store.clock_us = store.clock_us.max(now.as_micros());
+    // The time rises with each instance, and a snapshot comes only between two.
+    let answered = if store.answered.0 == now { store.answered.1 } else { 0 };
+    if answered > INSTANCE_REPLY_BYTES && store.knows_all_commands {
+        reply.resize(Answer::HEAD_BYTES, 0);
+        return Answer::write_head(reply, 0, 1);
+    }
     run(Access::Write(store), request, reply).await;
+    store.answered = (now, answered + reply.len());
     // No key takes less than four bytes of a request to make, and few less than sixteen. So
     // however busy the shard is, dead keys go at about the rate that new ones come.
     let mut left = (request.len() / 16).min(MAX_REAP_PER_REQUEST);

@@ -1,5 +1,6 @@
 //! What Redis cannot be asked about: the stored formats, the cluster's time, and replicas.
 
+mod collections;
 mod hooks;
 mod slices;
 
@@ -283,6 +284,7 @@ proptest! {
         commands in prop::collection::vec(prop_oneof![9 => any_command(), 1 => any::<Vec<u8>>()], 0..60),
     ) {
         let mut machine = Machine::default();
+        machine.on_feature_level(2);
         for (ms, command) in (0..).zip(commands) {
             let reply = machine.apply_raw(ms, &[&HEADER.to_bytes()[..], &command].concat());
             prop_assert!(Answer::parse(&reply).is_some());

@@ -54,7 +54,7 @@ pub(super) async fn run(access: &mut Access<'_>, args: &[&[u8]], out: &mut Out<'
     let (outer, limit, start, changes) =
         (access.scope(), out.limit, out.bytes.len(), access.changes());
     if needs.is_open_ended {
-        out.limit = start + MAX_REPLY_BYTES;
+        out.limit = out.ceiling;
     }
     out.array(needs.commands);
     let (mut body, mut args) = (body, Vec::new());

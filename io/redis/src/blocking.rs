@@ -75,6 +75,11 @@ pub(super) async fn run(
     waiter.run(socket).await
 }
 
+/// Ends the connection, so that the rest of a departed client's pipeline takes nothing either.
+async fn leave<T>(socket: &mut Socket<'_>) -> io::Result<T> {
+    socket.close().await.and(Err(ErrorKind::ConnectionAborted.into()))
+}
+
 fn look_for(request: &[u8]) -> Vec<u8> {
     batch::request(Op::Available, iter::once(&request[HEADER_BYTES..]))
 }
@@ -157,7 +162,7 @@ impl Waiter<'_, '_> {
             };
             // A client that has only just come may have closed its side and still want the reply.
             if blocked.is_some() && socket.has_left() {
-                break;
+                return leave(socket).await;
             } else if is_served && profile.unblock.get().is_none() {
                 // CLIENT UNBLOCK must not claim to have stopped what is on its way.
                 let was_blocked = blocked.take().is_some();
@@ -186,8 +191,7 @@ impl Waiter<'_, '_> {
             }
             let time = if wakes.is_empty() { left } else { left.min(CHECK_PERIOD) };
             route = match socket.unless_ended(self.sleep(wakes, time)).await? {
-                None => break,
-                Some(Cause::Stop) => return Err(ErrorKind::ConnectionAborted.into()),
+                None | Some(Cause::Stop) => return leave(socket).await,
                 Some(Cause::Time) if began.elapsed() >= limit => break,
                 Some(Cause::Time) => leader,
                 Some(Cause::News) => Route::Local,

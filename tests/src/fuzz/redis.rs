@@ -1,10 +1,11 @@
 //! The Redis protocol, and the key-value store's requests and snapshots.
 
 use htring_io::{StateMachine, Time};
-use htring_kv::{Answer, Header, Machine, Op};
+use htring_kv::{Answer, Commands, Header, Machine, Op, Usage};
 use htring_resp::{Parser, Protocol, ProtocolError};
 
 use super::{join, parts};
+use crate::grammar::{self, Generator};
 use crate::resp::{Value, encode, kv_commands as script};
 
 const HEADER: Header = Header {
@@ -23,9 +24,9 @@ const SCRIPTS: [&str; 5] = [
     "stamp a; stats; time; literal x; dbsize; getdel a",
 ];
 
-type Commands = Vec<Vec<Vec<u8>>>;
+type Parsed = Vec<Vec<Vec<u8>>>;
 
-fn parse(input: &[u8], step: usize, authenticated: bool) -> (Commands, Option<ProtocolError>) {
+fn parse(input: &[u8], step: usize, authenticated: bool) -> (Parsed, Option<ProtocolError>) {
     let (mut parser, mut commands, mut start, mut end) = (Parser::default(), Vec::new(), 0, 0);
     loop {
         let unread = &input[start..end];
@@ -55,12 +56,24 @@ pub(super) fn resp_seeds() -> Vec<Vec<u8>> {
     vec![inline, [vec![3], encode(&["set", "key", "value"]), b"*0\r\n*-1\r\n".to_vec()].concat()]
 }
 
+fn new_machine() -> Machine {
+    let mut machine = Machine::default();
+    machine.on_feature_level(htring_core::membership::Level::LATEST.0);
+    machine
+}
+
+/// Requests that together use most commands.
+fn drawn(seed: u64) -> Vec<Vec<u8>> {
+    let mut generator = Generator::new(seed, grammar::all());
+    (0..30).map(|_| generator.encoded(1)).filter(|commands| !commands.is_empty()).collect()
+}
+
 fn pieces(machine: &Machine) -> Vec<Vec<u8>> {
     machine.snapshot().collect()
 }
 
 fn restore(pieces: impl IntoIterator<Item: AsRef<[u8]>>) -> Option<Machine> {
-    let mut machine = Machine::default();
+    let mut machine = new_machine();
     pieces.into_iter().try_for_each(|piece| machine.restore(piece.as_ref())).ok().map(|()| machine)
 }
 
@@ -81,14 +94,15 @@ fn apply(machine: &mut Machine, ms: u64, commands: &[u8]) -> Vec<u8> {
 /// A replica that is restored half-way answers the same, the memory limit holds, and each command
 /// gets exactly one reply.
 pub(super) fn commands(input: &[u8]) -> bool {
-    let (mut steady, mut restored, mut ran) = (Machine::default(), Machine::default(), true);
+    let (mut steady, mut restored, mut ran) = (new_machine(), new_machine(), true);
     for (ms, commands) in (1..).zip(parts(input)) {
-        if ms == 3 {
+        if ms % 8 == 3 {
             restored = restore(pieces(&restored)).expect("its own snapshot is sound");
         }
         let reply = apply(&mut steady, ms, commands);
         assert_eq!(apply(&mut restored, ms, commands), reply);
         let Answer { done, needs_bytes, mut replies } = Answer::parse(&reply).unwrap();
+        assert_eq!(restored.state_digest(), steady.state_digest());
         ran &= done > 0 || needs_bytes > 0;
         // The port's own commands answer in raw bytes, and a transaction may hold one.
         if done == 1 && commands[0] >= Op::Get as u8 {
@@ -97,9 +111,17 @@ pub(super) fn commands(input: &[u8]) -> bool {
         }
     }
     assert_eq!(pieces(&steady), pieces(&restored));
-    let stats = apply(&mut steady, 1, &script("stats"));
-    assert!(u64::from_le_bytes(*stats.last_chunk().unwrap()) <= HEADER.memory_bytes);
+    let mut usage = Usage::default();
+    usage.add(Answer::parse(&apply(&mut steady, 1, &script("stats"))).unwrap().replies);
+    let may_overdraw = parts(input).any(|commands| !is_of_first_release(commands));
+    assert!(usage.bytes <= HEADER.memory_bytes + if may_overdraw { 65 << 20 } else { 0 });
     ran
+}
+
+fn is_of_first_release(commands: &[u8]) -> bool {
+    let (mut commands, mut args) = (Commands::new(commands), Vec::new());
+    let mut ops = std::iter::from_fn(|| commands.next(&mut args));
+    ops.all(|op| op.is_in_first_release() && op != Op::Transaction)
 }
 
 pub(super) fn command_seeds() -> Vec<Vec<u8>> {
@@ -113,7 +135,7 @@ pub(super) fn command_seeds() -> Vec<Vec<u8>> {
         join([out])
     };
     let plain = SCRIPTS.map(|text| join(text.split(';').map(script)));
-    plain.into_iter().chain(SCRIPTS.map(transaction)).collect()
+    plain.into_iter().chain(SCRIPTS.map(transaction)).chain((0..40).map(drawn).map(join)).collect()
 }
 
 /// What is restored can be used, and saved again.
@@ -121,6 +143,7 @@ pub(super) fn snapshot(input: &[u8]) -> bool {
     let Some(mut machine) = restore(parts(input)) else { return false };
     assert_eq!(restore(pieces(&machine)).as_ref().map(pieces), Some(pieces(&machine)));
     (1..).zip(SCRIPTS).for_each(|(ms, text)| _ = apply(&mut machine, ms, &script(text)));
+    drawn(input.len() as u64).iter().for_each(|commands| _ = apply(&mut machine, 9, commands));
     true
 }
 
@@ -130,5 +153,12 @@ pub(super) fn snapshot_seeds() -> Vec<Vec<u8>> {
         apply(&mut machine, 1, &script(text));
         join(pieces(&machine))
     };
-    SCRIPTS.map(after).into()
+    let after_drawn = |seed: u64| {
+        let mut machine = new_machine();
+        (seed * 4..seed * 4 + 4)
+            .flat_map(drawn)
+            .for_each(|commands| _ = apply(&mut machine, 1, &commands));
+        join(pieces(&machine))
+    };
+    SCRIPTS.map(after).into_iter().chain((0..10).map(after_drawn)).collect()
 }

@@ -5,8 +5,12 @@ use std::time::Duration;
 
 use htring_core::{RestoreError, Snapshot, StateMachine, Time};
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+use super::store::Store;
+
+#[derive(Debug, Default)]
 pub(super) struct Machine {
+    /// Each command also runs a few random ones on this, whose replies go into the hash.
+    store: Option<Store>,
     /// How many commands and deadlines it has seen.
     pub(super) version: u64,
     pub(super) hash: u64,
@@ -14,6 +18,7 @@ pub(super) struct Machine {
     /// Decides where this node cuts its work into slices. With 0 it never does.
     pace: u64,
     unfinished: Option<Unfinished>,
+    restored_pieces: usize,
 }
 
 /// A command or a query that has returned `Pending`.
@@ -29,8 +34,8 @@ struct Unfinished {
 const FILLER_BYTES: usize = 3000;
 
 impl Machine {
-    pub(super) fn with_pace(pace: u64) -> Self {
-        Self { pace, ..Self::default() }
+    pub(super) fn new(pace: u64, has_store: bool) -> Self {
+        Self { pace, store: has_store.then(Store::default), ..Self::default() }
     }
 
     /// Writes a byte of the reply in each slice, and the rest in the last.
@@ -81,6 +86,7 @@ impl StateMachine for Machine {
     fn apply(&mut self, now: Time, command: &[u8], reply: &mut Vec<u8>) {
         self.assert_finished("a command");
         self.mix(now, command);
+        self.hash ^= self.store.as_mut().map_or(0, |store| store.run(now, self.hash));
         if self.hash >> 60 == 0 {
             let delay = Duration::from_millis(self.hash >> 52);
             self.deadline.get_or_insert(now.saturating_add(delay));
@@ -107,27 +113,43 @@ impl StateMachine for Machine {
     /// Half-way through a command it differs from node to node, as a real one may.
     fn state_digest(&self) -> Option<u64> {
         let half_way = self.unfinished.is_some_and(|work| work.call.0);
-        Some(self.hash ^ if half_way { self.pace } else { 0 })
+        let store = self.store.as_ref().and_then(|store| store.0.state_digest()).unwrap_or(0);
+        Some(self.hash ^ store ^ if half_way { self.pace } else { 0 })
     }
 
     fn next_deadline(&self) -> Option<Time> {
-        self.deadline
+        self.store
+            .as_ref()
+            .and_then(|store| store.0.next_deadline())
+            .into_iter()
+            .chain(self.deadline)
+            .min()
+    }
+
+    fn on_feature_level(&mut self, level: u16) {
+        self.store.iter_mut().for_each(|store| store.0.on_feature_level(level));
     }
 
     fn on_deadline(&mut self, now: Time) {
         self.assert_finished("a deadline");
-        assert!(self.deadline.take().is_some_and(|at| at <= now), "a deadline came early");
+        assert!(self.next_deadline().is_some_and(|at| at <= now), "a deadline came early");
+        self.deadline.take_if(|at| *at <= now);
+        self.store.iter_mut().for_each(|store| store.0.on_deadline(now));
         self.mix(now, &[]);
     }
 
     fn snapshot(&self) -> Snapshot {
         self.assert_finished("a snapshot");
         let words = [self.version, self.hash, self.deadline.map_or(0, Time::as_micros)];
-        Box::new([words.map(u64::to_le_bytes).concat(), self.filler()].into_iter())
+        let store = self.store.as_ref().map(|store| store.0.snapshot()).into_iter().flatten();
+        Box::new([words.map(u64::to_le_bytes).concat(), self.filler()].into_iter().chain(store))
     }
 
     fn restore(&mut self, piece: &[u8]) -> Result<(), RestoreError> {
-        if let (&[version, hash, deadline], []) = piece.as_chunks() {
+        self.restored_pieces += 1;
+        if let (Some(store), 3..) = (&mut self.store, self.restored_pieces) {
+            store.0.restore(piece).expect("a damaged snapshot reached the store");
+        } else if let (&[version, hash, deadline], []) = piece.as_chunks() {
             (self.version, self.hash) = (u64::from_le_bytes(version), u64::from_le_bytes(hash));
             let deadline = u64::from_le_bytes(deadline);
             self.deadline = (deadline > 0).then_some(Time::from_micros(deadline));

@@ -23,6 +23,7 @@ mod plan;
 mod process;
 mod progress;
 mod reader;
+mod store;
 mod storm;
 mod world;
 mod writer;

@@ -54,6 +54,10 @@ pub(super) struct Oracle {
 }
 
 impl Oracle {
+    pub(super) fn new(has_store: bool) -> Self {
+        Oracle { machine: Machine::new(0, has_store), ..Oracle::default() }
+    }
+
     pub(super) fn log_position(&self) -> LogPosition {
         self.decisions.last().map_or(LogPosition::default(), |decision| decision.after)
     }
@@ -119,6 +123,8 @@ impl Oracle {
             self.states.push(self.machine.describe());
             self.deadlines_passed += 1;
         }
+        let membership = decision.value.change.as_ref().or(self.membership.as_ref());
+        self.machine.on_feature_level(membership.expect("the first entry has one").level.0);
         for id in &decision.value.batches {
             if self
                 .incarnations

@@ -61,6 +61,8 @@ pub struct Plan {
     pub(super) upgrades: bool,
     /// Whether the state machines cut their work into slices.
     pub(super) slices: bool,
+    /// Whether they run the real key-value store too.
+    pub(super) has_store: bool,
     /// Whether messages travel as bytes, which is slower and tests their encoding.
     pub(super) encodes: bool,
 }
@@ -129,6 +131,7 @@ impl Plan {
             only_wrong_clock: None,
             upgrades: false,
             slices: false,
+            has_store: false,
             encodes: false,
         }
     }
@@ -199,6 +202,7 @@ impl Plan {
             changes_members,
             outage: Duration::from_secs(if rng.u8(..40) == 0 { rng.u64(35..200) } else { 0 }),
             slices: rng.bool(),
+            has_store: seed % 5 == 2,
             encodes: rng.u8(..8) == 0,
             roles,
             rows,

@@ -154,7 +154,8 @@ impl Process {
             segment_bytes: Some(plan.segment_bytes),
         };
         let pace = if plan.slices { entropy | 1 } else { 0 };
-        let make: Rc<dyn Fn() -> Machine> = Rc::new(move || Machine::with_pace(pace));
+        let has_store = plan.has_store;
+        let make: Rc<dyn Fn() -> Machine> = Rc::new(move || Machine::new(pace, has_store));
         let make = (plan.roles[self.node] != Role::Acceptor).then_some(make);
         self.disk.advance(now);
         let opening = self.disk.start(Shard::open(self.disk.clone(), options, make, clock));

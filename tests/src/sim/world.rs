@@ -88,7 +88,7 @@ impl World {
         let followed = places.filter(|&(node, shard)| plan.follows(node, shard));
         let mut world = Self {
             processes: followed.map(|(n, s)| Process::new(&plan, n, s, rng.u64(..))).collect(),
-            oracles: (0..plan.shards).map(|_| Oracle::default()).collect(),
+            oracles: (0..plan.shards).map(|_| Oracle::new(plan.has_store)).collect(),
             writers: Vec::new(),
             readers: Vec::new(),
             mailbox: BTreeMap::new(),

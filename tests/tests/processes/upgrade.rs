@@ -31,6 +31,10 @@ fn upgrades_under_load(builder: Builder) {
         cluster.start(id);
         cluster.wait_until_serving();
         redis(&cluster, id, &["SET", &format!("key{id}"), "value"]);
+        if id < 4 {
+            let refusal = redis(&cluster, id, &["LPUSH", "list", "early"]);
+            assert!(refusal.contains("needs feature level 2"), "{refusal}");
+        }
         if id == 1 {
             // An old node can still be rebuilt, from the files of old and new ones.
             cluster.kill(2);
@@ -49,6 +53,7 @@ fn upgrades_under_load(builder: Builder) {
         .into_iter()
         .for_each(|id| _ = cluster.wait_for_view(id, 0, |it| it.feature_level == 2));
     assert!(cluster.run("status", b"").text().contains("feature level 2"));
+    assert_eq!(redis(&cluster, 1, &["LPUSH", "list", "late"]), ":1");
     load.wait_for_progress();
 
     // The old release opens the files no more, and is not let in without them.

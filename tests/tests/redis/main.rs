@@ -1,5 +1,6 @@
 //! The Redis port and the key-value store behind it.
 
+mod blocking;
 mod clients;
 mod cluster_mode;
 mod commands;
@@ -9,8 +10,12 @@ mod full_disk;
 mod histories;
 mod limits;
 mod one_node;
+mod pubsub;
 mod readonly;
+mod replicas;
+mod scripts;
 mod stand_in;
+mod tools;
 mod waiters;
 mod workload;
 

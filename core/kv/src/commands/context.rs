@@ -62,6 +62,8 @@ impl Fault {
 pub(crate) struct Out<'a> {
     pub(crate) writer: Writer<'a>,
     pub(crate) limit: usize,
+    /// A script that has written may pass the limit, since it cannot be run again, but never this.
+    pub(crate) ceiling: usize,
     /// Where the reply of the command that is running starts.
     pub(crate) start: usize,
 }
@@ -69,7 +71,12 @@ pub(crate) struct Out<'a> {
 impl<'a> Out<'a> {
     pub(crate) fn new(bytes: &'a mut Vec<u8>, protocol: Protocol, room: usize) -> Self {
         let start = bytes.len();
-        Out { writer: Writer { bytes, protocol }, limit: start + room, start }
+        Out {
+            writer: Writer { bytes, protocol },
+            limit: start + room,
+            ceiling: start + MAX_REPLY_BYTES,
+            start,
+        }
     }
 
     /// Checks that what the command has written is within the limit.
@@ -219,6 +226,13 @@ impl<'b, 'a> Borrowed<'b, 'a> for &'b mut Access<'a> {
     fn lend(access: &'b mut Access<'a>) -> Result<Self, Fault> {
         Ok(access)
     }
+}
+
+/// For what must go on when the store is full, because it is how clients free memory.
+pub(super) fn check_overdraft(store: &Store, growth_bytes: u64) -> Done {
+    let limit = store.request.memory_bytes.saturating_add(OVERDRAFT_BYTES);
+    let fits = growth_bytes == 0 || store.counted_bytes() + growth_bytes <= limit;
+    if fits { Ok(()) } else { Err(OUT_OF_MEMORY.into()) }
 }
 
 /// For a command whose growth depends on what the store holds.

@@ -71,10 +71,13 @@ pub fn subscription_head(scope: Scope, clients: u32) -> [u8; 5] {
     [scope as u8, a, b, c, d]
 }
 
-/// Takes a port, and then for each name that has changed a [`subscription_head`] and the name. It
-/// can be repeated safely. The answer is a [`Feed`](crate::Feed) without messages.
+/// Takes a port, a byte that says whether that believes it has subscriptions here, and then for each
+/// name that has changed a [`subscription_head`] and the name. It can be repeated safely.
+///
+/// The answer is a [`Feed`](crate::Feed) without messages. If that is not whole, the port's belief
+/// was wrong and nothing has changed.
 pub(super) async fn subscriptions(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    let (port, (changes, [])) = (port(args[0])?, args[1..].as_chunks()) else {
+    let (port, [has_some], (changes, [])) = (port(args[0])?, args[1], args[2..].as_chunks()) else {
         return Err(MALFORMED.into());
     };
     let parse = |[head, name]: &[&[u8]; 2]| {
@@ -85,6 +88,11 @@ pub(super) async fn subscriptions(store: &mut Store, args: Args<'_>, out: &mut O
     };
     let heads = changes.iter().map(parse).collect::<Option<Vec<_>>>().ok_or(MALFORMED)?;
     let (was_listed, seed) = (store.channels.lists(port), store.seed());
+    let is_whole = was_listed || *has_some == 0;
+    store.channels.backlog.fetch(u64::MAX, is_whole, out.bytes);
+    if !is_whole {
+        return Ok(());
+    }
     store.request.changes += 1;
     if !was_listed {
         store.list_port(port).await;
@@ -93,7 +101,6 @@ pub(super) async fn subscriptions(store: &mut Store, args: Args<'_>, out: &mut O
         store.channels.set(seed, port, scope, name, clients);
         store.meter.pace(LOOKUP + name.len()).await;
     }
-    store.channels.backlog.fetch(u64::MAX, was_listed, out.bytes);
     Ok(())
 }
 

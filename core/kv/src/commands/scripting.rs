@@ -5,8 +5,9 @@ use std::sync::LazyLock;
 use htring_script::{Invocation, Run, Sha, Step};
 
 use super::arguments::{integer_arg, is};
+use super::context::check_overdraft;
 use super::streams::reads::Read;
-use super::{Access, Args, Done, Fault, Names, OUT_OF_MEMORY, OVERDRAFT_BYTES, Op, Out};
+use super::{Access, Args, Done, Fault, Group, MAX_VALUE_BYTES, Names, OUT_OF_MEMORY, Op, Out};
 use crate::MAX_REPLY_BYTES;
 use crate::meter::{ARGUMENT, LOOKUP, SLICE};
 use crate::store::{Store, View};
@@ -42,11 +43,7 @@ fn admit(access: &mut Access, text: &[u8], keeps: bool) -> Result<Sha, Fault> {
         access.meter().expect(256 * text.len());
         htring_script::check(text)?;
         if let (Access::Write(store), true) = (access, keeps) {
-            // A script that frees memory must be able to run when there is none left.
-            let limit = store.request.memory_bytes.saturating_add(OVERDRAFT_BYTES);
-            if store.counted_bytes() + text.len() as u64 > limit {
-                return Err(OUT_OF_MEMORY.into());
-            }
+            check_overdraft(store, text.len() as u64)?;
             store.scripts.insert(&sha, text);
         }
     }
@@ -101,7 +98,8 @@ pub(super) async fn eval(access: &mut Access<'_>, args: Args<'_>, out: &mut Out<
         return Err(OUT_OF_MEMORY.into());
     }
 
-    let (seed, protocol, max_reply_bytes) = (access.view().random(), out.protocol, MAX_REPLY_BYTES);
+    let (seed, protocol) = (access.view().random(), out.protocol);
+    let max_reply_bytes = out.ceiling.saturating_sub(out.bytes.len());
     let mut run = Run::new(Invocation {
         sha: &sha,
         source,
@@ -167,7 +165,9 @@ async fn call(
     let (spec, args, view) = (op.spec(), Args { op, all }, access.view());
     if !spec.takes(all.len()) {
         return Err(ARITY.into());
-    } else if spec.group == super::Group::Scripting {
+    } else if all.iter().map(|arg| arg.len()).sum::<usize>() > MAX_VALUE_BYTES {
+        return Err("ERR a command holds at most 8 MiB".into());
+    } else if spec.group == Group::Scripting {
         return Err(NOT_ALLOWED.into());
     } else if spec.writes() && !may_write {
         return Err("ERR Write commands are not allowed from read-only scripts.".into());

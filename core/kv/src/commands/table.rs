@@ -77,7 +77,7 @@ commands! {
         5 Select "select" 2 None Reads internal::select .internal();
         6 Available "available" 2 None Reads blocking::available .internal().slow();
         7 Feed "feed" 3 None Reads pubsub::feed .internal();
-        8 Subscriptions "subscriptions" -2 None Frees pubsub::subscriptions .internal().slow();
+        8 Subscriptions "subscriptions" -3 None Frees pubsub::subscriptions .internal().slow();
         9 DropPort "drop-port" 2 None Frees pubsub::drop_port .internal().slow();
         10 Overview "overview" 1 None Reads pubsub::overview .internal();
         11 SetEvents "set-events" 2 None Frees pubsub::set_events .internal().every_shard();

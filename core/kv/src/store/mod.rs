@@ -9,6 +9,7 @@ mod write;
 
 use std::sync::atomic::AtomicU64;
 
+use htring_core::Time;
 use siphasher::sip::SipHasher13;
 
 pub(crate) use self::draft::Draft;
@@ -69,6 +70,8 @@ pub(crate) struct Store {
     /// `None` if this shard has all keys.
     pub(crate) placement: Option<Placement>,
     pub(crate) request: Request,
+    /// The time of the latest instance, and the size of its replies so far.
+    pub(crate) answered: (Time, usize),
     pub(crate) notices: Notices,
     pub(crate) meter: Meter,
 }
@@ -114,6 +117,7 @@ impl Default for Store {
             knows_all_commands: false,
             placement: None,
             request: Request::default(),
+            answered: Default::default(),
             notices: Notices::default(),
             meter: Meter::default(),
         }

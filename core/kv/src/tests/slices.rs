@@ -10,7 +10,12 @@ fn numbered(text: &str, count: usize) -> String {
 }
 
 /// Runs a request in slices. Returns how many it took, and the reply.
-fn in_slices(machine: &mut Machine, ms: u64, request: &[u8], writes: bool) -> (usize, Vec<u8>) {
+pub(super) fn in_slices(
+    machine: &mut Machine,
+    ms: u64,
+    request: &[u8],
+    writes: bool,
+) -> (usize, Vec<u8>) {
     let run = if writes { Machine::apply_slice } else { Machine::query_slice };
     let (mut slices, mut reply) = (1, Vec::new());
     while run(machine, at(ms), request, &mut reply).is_pending() {

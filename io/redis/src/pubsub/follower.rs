@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_lite::future;
-use htring_kv::{FEED_WAKE_NAME, Feed, Op, subscription_head};
+use htring_kv::{FEED_WAKE_NAME, Feed, Op, REPLY_TOO_LONG, subscription_head};
 
 use super::hub::Topic;
 use crate::batch::{self, RUN_BYTES, Target};
@@ -87,11 +87,15 @@ impl Follower<'_> {
         let heads: Vec<_> = heads.collect();
         let args: Vec<_> =
             heads.iter().zip(topics).flat_map(|(head, it)| [&head[..], &it.1]).collect();
-        let answer = self.ask(Op::Subscriptions, &args).await?;
-        let Feed { is_whole, end, .. } = Feed::parse(&answer).ok_or(MALFORMED)?;
-        if !is_whole {
-            self.give_up();
-        }
+        let end = loop {
+            let has_some = [self.next.is_some().into()];
+            let answer =
+                self.ask(Op::Subscriptions, &[&[&has_some[..]], &args[..]].concat()).await?;
+            match Feed::parse(&answer).ok_or(MALFORMED)? {
+                Feed { is_whole: true, end, .. } => break end,
+                _ => self.give_up(),
+            }
+        };
         while self.next.is_some_and(|next| next < end) {
             self.fetch(end).await?;
         }
@@ -103,7 +107,10 @@ impl Follower<'_> {
     /// Delivers some of the messages below `end`. Returns whether the shard has more.
     async fn fetch(&mut self, end: u64) -> Result<bool, String> {
         let Some(first) = self.next else { return Ok(false) };
-        let answer = self.ask(Op::Feed, &[&first.to_le_bytes()]).await?;
+        let answer = self.ask(Op::Feed, &[&first.to_le_bytes()]).await;
+        // A message that tens of thousands of long patterns match can never be fetched.
+        let answer =
+            answer.inspect_err(|error| _ = (error == REPLY_TOO_LONG).then(|| self.give_up()))?;
         let feed = Feed::parse(&answer).ok_or(MALFORMED)?;
         if !feed.is_whole {
             self.give_up();

@@ -64,12 +64,12 @@ impl Claim {
     async fn carry_out(self, stream: &mut Draft<'_, Stream>, [name, consumer]: [&[u8]; 2]) {
         see_consumer(stream, [name, consumer], !self.claimed.is_empty());
         for id in self.deleted {
-            group_mut(stream, name).acknowledge(id);
+            stream.groups.edit(name).acknowledge(id);
             stream.pace(LOOKUP).await;
         }
         for (id, deliveries) in self.claimed {
             let delivered_ms = self.delivered_ms;
-            group_mut(stream, name).deliver(Pending { id, consumer, delivered_ms, deliveries });
+            stream.groups.edit(name).deliver(Pending { id, consumer, delivered_ms, deliveries });
             stream.pace(2 * LOOKUP + consumer.len()).await;
         }
     }
@@ -114,9 +114,11 @@ pub(crate) async fn xclaim(store: &mut Store, args: Args<'_>, out: &mut Out<'_>)
     }
     claim.write(stream, view.meter(), out).await?;
     out.confirm()?;
+    check_pending(store, claim.claimed.len() + 1, args[2])?;
     let mut stream = store.edit::<Stream>(args[0])?;
-    let group = group_mut(&mut stream, args[1]);
+    let mut group = stream.groups.edit(args[1]);
     group.last_delivered = group.last_delivered.max(last_id);
+    drop(group);
     claim.carry_out(&mut stream, [args[1], args[2]]).await;
     Ok(())
 }
@@ -152,6 +154,7 @@ pub(crate) async fn xautoclaim(store: &mut Store, args: Args<'_>, out: &mut Out<
         out.item(Some(id.to_string().as_bytes()), view.meter()).await?;
     }
     out.confirm()?;
+    check_pending(store, claim.claimed.len() + 1, args[2])?;
     claim.carry_out(&mut store.edit(args[0])?, [args[1], args[2]]).await;
     Ok(())
 }

@@ -95,7 +95,11 @@ impl Options {
         if self.is_approximate {
             count = count
                 .min(self.limit.map_or(100 * TRIM_STEP, |it| if it == 0 { count } else { it }));
-            count -= if count < stream.len() { count % TRIM_STEP } else { 0 };
+            let gone =
+                stream.entries_added.saturating_sub(stream.len() as u64) as usize % TRIM_STEP;
+            if count < stream.len() {
+                count = count.saturating_sub((gone + count) % TRIM_STEP);
+            }
         }
         for _ in 0..count {
             stream.trim_one();

@@ -15,6 +15,8 @@ pub(crate) const XGROUP: &[(&str, i8)] = &[
     ("help", 2),
 ];
 
+/// The first write after a snapshot copies the list of a stream's groups.
+const MAX_GROUPS: usize = 10_000;
 /// Each pending entry holds its consumer's name.
 const MAX_NAME_BYTES: usize = 1024;
 
@@ -71,7 +73,7 @@ pub(crate) async fn xgroup(store: &mut Store, args: Args<'_>, out: &mut Out<'_>)
         );
     }
     let mut stream = store.edit::<Stream>(key)?;
-    let (exists, last_id) = (stream.groups.contains_key(name), stream.last_id);
+    let (exists, last_id) = (stream.groups.get(name).is_some(), stream.last_id);
     match subcommand {
         "create" => {
             let id = if args[3] == b"$" { last_id } else { parse_id(args[3])? };
@@ -79,7 +81,10 @@ pub(crate) async fn xgroup(store: &mut Store, args: Args<'_>, out: &mut Out<'_>)
             if exists {
                 return Err("BUSYGROUP Consumer Group name already exists".into());
             }
-            stream.groups.insert(name.into(), Group::new(id, entries_read));
+            if stream.groups.len() == MAX_GROUPS {
+                return Err(format!("ERR a stream has at most {MAX_GROUPS} groups").into());
+            }
+            stream.groups.insert(name, Group::new(id, entries_read));
             stream.written("xgroup-create");
             out.ok();
         }
@@ -98,15 +103,16 @@ pub(crate) async fn xgroup(store: &mut Store, args: Args<'_>, out: &mut Out<'_>)
                 b"-" | b"+" => parse_start(args[3])?,
                 id => parse_id(id)?,
             };
-            let group = group_mut(&mut stream, name);
+            let mut group = stream.groups.edit(name);
             (group.last_delivered, group.entries_read) = (id, entries_read);
+            drop(group);
             stream.notify("xgroup-setid");
             stream.wake();
             out.ok();
         }
         "createconsumer" => {
             check_name(args[3])?;
-            let is_new = stream.groups[name].consumer(args[3]).is_none();
+            let is_new = stream.groups.found(name).consumer(args[3]).is_none();
             if is_new {
                 see_consumer(&mut stream, [name, args[3]], false);
             }
@@ -120,12 +126,12 @@ pub(crate) async fn xgroup(store: &mut Store, args: Args<'_>, out: &mut Out<'_>)
 /// Returns how many pending entries went with it.
 async fn delete_consumer(stream: &mut Draft<'_, Stream>, name: &[u8], consumer: &[u8]) -> usize {
     let mut count = 0;
-    while let Some(known) = stream.groups[name].consumer(consumer) {
-        let first = stream.groups[name].owned_from(known, Id::ZERO).next().map(|it| it.id);
+    while let Some(known) = stream.groups.found(name).consumer(consumer) {
+        let first = stream.groups.found(name).owned_from(known, Id::ZERO).next().map(|it| it.id);
         match first {
-            Some(id) => count += usize::from(group_mut(stream, name).acknowledge(id)),
+            Some(id) => count += usize::from(stream.groups.edit(name).acknowledge(id)),
             None => {
-                group_mut(stream, name).remove_consumer(consumer);
+                stream.groups.edit(name).remove_consumer(consumer);
                 stream.notify("xgroup-delconsumer");
             }
         }
@@ -136,13 +142,13 @@ async fn delete_consumer(stream: &mut Draft<'_, Stream>, name: &[u8], consumer: 
 
 pub(crate) async fn xack(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let (mut stream, name, mut count) = (store.edit::<Stream>(args[0])?, args[1], 0);
-    if stream.groups.contains_key(name) {
+    if stream.groups.get(name).is_some() {
         for id in &args[2..] {
             parse_id(id)?;
             stream.pace(ARGUMENT).await;
         }
         for id in &args[2..] {
-            count += usize::from(group_mut(&mut stream, name).acknowledge(parse_id(id)?));
+            count += usize::from(stream.groups.edit(name).acknowledge(parse_id(id)?));
             stream.pace(LOOKUP).await;
         }
     }

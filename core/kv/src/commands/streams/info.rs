@@ -106,7 +106,7 @@ pub(crate) async fn xinfo(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> 
         "stream" => return describe(stream, args, meter, out).await,
         "groups" => {
             out.array(stream.groups.len());
-            for (name, group) in &stream.groups {
+            for (name, group) in stream.groups.iter() {
                 out.map(6);
                 out.name(name, meter).await?;
                 out.number("consumers", Some(group.consumers().len()));
@@ -171,7 +171,7 @@ async fn describe(stream: &Stream, args: Args<'_>, meter: &Meter, out: &mut Out<
     write_entries((stream.len().min(count), all().take(count)), meter, out).await?;
     out.bulk("groups");
     out.array(stream.groups.len());
-    for (name, group) in &stream.groups {
+    for (name, group) in stream.groups.iter() {
         out.map(7);
         out.name(name, meter).await?;
         out.progress(stream, group);

@@ -8,9 +8,11 @@ pub(super) mod reads;
 
 use htring_resp::printable;
 
+use super::context::check_overdraft;
 use super::{Done, Fault, Out};
 use crate::meter::Meter;
-use crate::store::{Draft, View};
+use crate::store::{Draft, Store, View};
+use crate::tree;
 use crate::types::Stream;
 use crate::types::stream::{Fields, Group, Id};
 
@@ -101,15 +103,15 @@ fn find_group<'a>(
     Ok(found.ok_or_else(|| no_key_or_group(key, name))?)
 }
 
-/// A group that has been found.
-fn group_mut<'a>(stream: &'a mut Draft<Stream>, name: &[u8]) -> &'a mut Group {
-    stream.groups.get_mut(name).expect("it has been found")
+/// Checks that there is room for `count` more pending entries.
+fn check_pending(store: &Store, count: usize, consumer: &[u8]) -> Done {
+    check_overdraft(store, tree::counted_bytes(2 * count, (count * (40 + consumer.len())) as u64))
 }
 
 /// Notes that a consumer has asked for entries, and makes it if it is new.
 fn see_consumer(stream: &mut Draft<Stream>, [group, consumer]: [&[u8]; 2], is_active: bool) {
     let now_ms = stream.view().real_ms();
-    if group_mut(stream, group).see(consumer, now_ms, is_active) {
+    if stream.groups.edit(group).see(consumer, now_ms, is_active) {
         stream.notify("xgroup-createconsumer");
     }
 }

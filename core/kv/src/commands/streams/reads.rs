@@ -212,7 +212,7 @@ struct Delivery {
 }
 
 impl Read<'_> {
-    async fn delivery(&self, view: View<'_>, at: usize) -> Result<Delivery, Fault> {
+    async fn delivery(&self, view: View<'_>, at: usize, most: usize) -> Result<Delivery, Fault> {
         let ((Some(stream), Some(group), start), Some((_, consumer))) =
             (self.source(view, at)?, self.group)
         else {
@@ -231,7 +231,7 @@ impl Read<'_> {
         };
         let mut delivery =
             Delivery { ids: Vec::new(), is_history: matches!(start, Start::After(_)) };
-        for id in ids.take(self.count.min(MAX_DELIVERIES)) {
+        for id in ids.take(self.count.min(most)) {
             delivery.ids.push(id);
             view.meter().pace(VISIT).await;
         }
@@ -245,9 +245,15 @@ const MAX_DELIVERIES: usize = crate::MAX_REPLY_BYTES / 16;
 
 pub(crate) async fn xreadgroup(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let (read, view, mut deliveries) = (Read::parse(args)?, store.view(), Vec::new());
+    let (mut count, mut new) = (0, 0);
     for at in 0..read.keys.len() {
-        deliveries.push(read.delivery(view, at).await?);
+        let delivery = read.delivery(view, at, MAX_DELIVERIES - count).await?;
+        count += delivery.ids.len();
+        new += if delivery.is_history || !read.needs_ack { 0 } else { delivery.ids.len() };
+        deliveries.push(delivery);
     }
+    let (name, consumer) = read.group.expect("it was parsed");
+    check_pending(store, new + read.keys.len(), consumer)?;
     let shown = || {
         (read.keys.iter().zip(&deliveries)).filter(|(_, it)| it.is_history || !it.ids.is_empty())
     };
@@ -262,23 +268,27 @@ pub(crate) async fn xreadgroup(store: &mut Store, args: Args<'_>, out: &mut Out<
     }
     out.confirm()?;
 
-    let ((name, consumer), delivered_ms) = (read.group.expect("it was parsed"), view.real_ms());
+    let delivered_ms = view.real_ms();
     for (key, Delivery { ids, is_history }) in read.keys.iter().zip(deliveries) {
         let mut stream = store.edit::<Stream>(key)?;
         see_consumer(&mut stream, [name, consumer], !is_history && !ids.is_empty());
         for id in ids {
             let mut deliveries = 1;
             if !is_history {
-                let entries_read = stream.count_read(stream.groups[name].entries_read, id);
-                let group = group_mut(&mut stream, name);
+                let entries_read = stream.count_read(stream.groups.found(name).entries_read, id);
+                let mut group = stream.groups.edit(name);
                 (group.last_delivered, group.entries_read) = (id, entries_read);
             } else if stream.get(id).is_some() {
-                deliveries += stream.groups[name].pending(id).map_or(0, |it| it.deliveries);
+                deliveries = stream
+                    .groups
+                    .found(name)
+                    .pending(id)
+                    .map_or(1, |it| it.deliveries.saturating_add(1));
             } else {
                 continue;
             }
             if is_history || read.needs_ack {
-                group_mut(&mut stream, name).deliver(Pending {
+                stream.groups.edit(name).deliver(Pending {
                     id,
                     consumer,
                     delivered_ms,

@@ -1,18 +1,22 @@
 //! A stream: entries in the order of their ids, and the consumer groups that read them.
 
 mod group;
+mod groups;
 mod id;
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 pub(crate) use self::group::{Consumer, GROUP_OVERHEAD_BYTES, Group, Pending};
+use self::groups::Groups;
 pub(crate) use self::id::Id;
 use super::Contents;
 use crate::codec::{Reader, put_number, put_string};
 use crate::digest;
 use crate::store::Seed;
 use crate::tree::Tree;
+
+/// Replies give counts as signed numbers.
+const MAX_COUNT: u64 = i64::MAX as u64;
 
 #[derive(Clone, Default)]
 pub(crate) struct Stream {
@@ -23,7 +27,7 @@ pub(crate) struct Stream {
     pub(crate) max_deleted_id: Id,
     /// How many entries it has ever had.
     pub(crate) entries_added: u64,
-    pub(crate) groups: BTreeMap<Box<[u8]>, Group>,
+    pub(crate) groups: Groups,
 }
 
 /// The names and values of an entry: their count, and each after its length.
@@ -89,7 +93,7 @@ impl Stream {
     pub(crate) fn append(&mut self, id: Id, fields: &[u8]) {
         assert!(id > self.last_id);
         self.entries.push(id.ms, &[&id.sequence.to_be_bytes(), fields]);
-        (self.last_id, self.entries_added) = (id, self.entries_added.saturating_add(1));
+        (self.last_id, self.entries_added) = (id, (self.entries_added + 1).min(MAX_COUNT));
     }
 
     /// Returns whether the entry was there.
@@ -123,7 +127,7 @@ impl Stream {
     /// A group's count of entries read, once it has gone on to the entry `id`.
     pub(crate) fn count_read(&self, entries_read: Option<u64>, id: Id) -> Option<u64> {
         match entries_read {
-            Some(read) if !self.has_gap_from(id) => Some((read + 1).min(i64::MAX as u64)),
+            Some(read) if !self.has_gap_from(id) => Some((read + 1).min(MAX_COUNT)),
             _ => self.added_until(id),
         }
     }
@@ -155,17 +159,13 @@ impl Contents for Stream {
     }
 
     fn counted_bytes(&self) -> u64 {
-        let groups = self.groups.iter().map(|(name, it)| name.len() as u64 + it.counted_bytes());
-        self.entries.counted_bytes() + groups.sum::<u64>()
+        self.entries.counted_bytes() + self.groups.counted_bytes()
     }
 
     fn digest(&self) -> u64 {
-        let groups = (self.groups.iter())
-            .map(|(name, group)| digest::of_words([digest::of_value(name), group.digest()]))
-            .fold(0, u64::wrapping_add);
         let (last, deleted) = (self.last_id, self.max_deleted_id);
         let ids = digest::of_words([last.ms, last.sequence, deleted.ms, deleted.sequence]);
-        digest::of_words([self.entries.digest(), ids, self.entries_added, groups])
+        digest::of_words([self.entries.digest(), ids, self.entries_added, self.groups.digest()])
     }
 
     /// The items are its own fields, its entries, and then those of each group.
@@ -185,7 +185,7 @@ impl Contents for Stream {
             item += 1;
         }
         let mut first = 1 + self.len();
-        for (name, group) in &self.groups {
+        for (name, group) in self.groups.iter() {
             while item < first + group.items() {
                 if is_full(piece, item) {
                     return Some(item);
@@ -206,7 +206,7 @@ impl Contents for Stream {
                 FIELDS if self.len() == 0 => {
                     self.last_id = Id::restore(&mut items)?;
                     self.max_deleted_id = Id::restore(&mut items)?;
-                    self.entries_added = items.number()?;
+                    self.entries_added = items.number().filter(|&count| count <= MAX_COUNT)?;
                 }
                 ENTRY => {
                     let before = self.id_at(self.len().wrapping_sub(1)).unwrap_or(Id::ZERO);
@@ -215,11 +215,13 @@ impl Contents for Stream {
                     let fields = Fields::check(items.string()?)?;
                     self.entries.push(id.ms, &[&id.sequence.to_be_bytes(), fields.0]);
                 }
-                OF_GROUP => self
-                    .groups
-                    .entry(items.string()?.into())
-                    .or_default()
-                    .restore_item(&mut items)?,
+                OF_GROUP => {
+                    let name = items.string()?;
+                    if self.groups.get(name).is_none() {
+                        self.groups.insert(name, Group::default());
+                    }
+                    self.groups.edit(name).restore_item(&mut items)?;
+                }
                 _ => return None,
             }
         }
