@@ -3,6 +3,7 @@
 //! They live here so that `cargo test` builds and briefly runs them. `tests/fuzz` hands them to
 //! libFuzzer.
 
+mod dump;
 mod files;
 mod network;
 mod redis;
@@ -23,7 +24,7 @@ pub struct Target {
 }
 
 /// Every target.
-pub const TARGETS: [Target; 14] = [
+pub const TARGETS: [Target; 15] = [
     Target { name: "resp", run: redis::resp, seeds: redis::resp_seeds },
     Target { name: "kv_commands", run: redis::commands, seeds: redis::command_seeds },
     Target { name: "kv_snapshot", run: redis::snapshot, seeds: redis::snapshot_seeds },
@@ -38,6 +39,7 @@ pub const TARGETS: [Target; 14] = [
     Target { name: "argument", run: text::argument, seeds: text::argument_seeds },
     Target { name: "lines", run: text::lines, seeds: text::lines_seeds },
     Target { name: "node_text", run: text::node_text, seeds: text::node_text_seeds },
+    Target { name: "rdb", run: dump::rdb, seeds: dump::rdb_seeds },
 ];
 
 impl Target {

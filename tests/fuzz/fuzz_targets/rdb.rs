@@ -1,0 +1,3 @@
+#![no_main]
+
+htring_fuzz::target!();
