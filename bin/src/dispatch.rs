@@ -8,7 +8,9 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::bench;
 use crate::cli::{exit, logging, output};
-use crate::commands::{append, backup, clock, doctor, inspect, member, serve, status, tail};
+use crate::commands::{
+    append, backup, clock, doctor, import, inspect, member, serve, status, tail,
+};
 use crate::local::{demo, dev, netns};
 
 /// A durable replicated log and key-value store, built on HT-Ring Paxos
@@ -47,6 +49,8 @@ enum Command {
     Backup(backup::BackupArgs),
     /// Make a new cluster's data directory from a backup
     Restore(backup::RestoreArgs),
+    /// Load a dump of Redis or Valkey into the key-value store
+    Import(import::Args),
     /// Verify and describe a stopped node's data directory, or a backup
     Inspect(inspect::Args),
     /// Check this host, and with a cluster file its LANs
@@ -76,6 +80,7 @@ impl Command {
             Self::Clock(command) => clock::run(&command),
             Self::Backup(args) => backup::backup(&args),
             Self::Restore(args) => backup::restore(&args),
+            Self::Import(args) => import::run(&args),
             Self::Inspect(args) => inspect::run(&args),
             Self::Doctor(args) => doctor::run(&args),
             Self::Bench(command) => bench::run(&command),

@@ -4,6 +4,7 @@ pub(crate) mod append;
 pub(crate) mod backup;
 pub(crate) mod clock;
 pub(crate) mod doctor;
+pub(crate) mod import;
 pub(crate) mod inspect;
 pub(crate) mod member;
 pub(crate) mod serve;

@@ -47,8 +47,8 @@ mod tests;
 pub use answer::{Answer, MAX_REPLY_BYTES, REPLY_TOO_LONG};
 pub use channels::{PortId, Scope};
 pub use commands::{
-    Availability, CURSOR_SHARD_BITS, Effect, Group, Keys, Line, MAX_PATTERN_BYTES, Names, Op,
-    Overview, Spec, Usage, Wait, cursor, subscription_head,
+    Availability, CURSOR_SHARD_BITS, Effect, Group, Keys, Line, MAX_NAME_BYTES, MAX_PATTERN_BYTES,
+    Names, Op, Overview, Spec, Usage, Wait, cursor, subscription_head,
 };
 pub use effect::Stretch;
 pub use events::{FEED_WAKE_NAME, wake_name};

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use htring_tests::harness::{Builder, Cluster, isolated};
+use htring_tests::harness::{Builder, Cluster, Process, isolated};
 
 use crate::support::redis;
 
@@ -85,4 +85,22 @@ fn the_first_release_is_upgraded_node_by_node_under_load() {
 #[ignore = "needs HTRING_FIRST_RELEASE, iproute2 and nftables"]
 fn the_first_release_is_upgraded_node_by_node_over_multicast() {
     isolated(|| upgrades_under_load(Cluster::builder().lans(1)));
+}
+
+#[test]
+#[ignore = "needs HTRING_FIRST_RELEASE"]
+fn an_import_is_refused_until_the_cluster_is_upgraded() {
+    let mut cluster = Cluster::builder().replicas(1).prepare();
+    cluster.start_program(1, &first_release());
+    cluster.wait_until_serving();
+    let import = |cluster: &Cluster| {
+        let mut command = cluster.command("import");
+        command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/rdb/redis-7.0.rdb"));
+        Process::run(command, b"")
+    };
+    import(&cluster).assert_fails(1, &["feature level 1", "needs 2"]);
+    cluster.stop(1);
+    cluster.start(1);
+    cluster.wait_until("the level to rise", || level(&cluster, 1) > 1);
+    assert!(import(&cluster).text().starts_with("imported 27 keys"));
 }

@@ -8,6 +8,7 @@ mod differential;
 mod failover;
 mod full_disk;
 mod histories;
+mod import;
 mod limits;
 mod one_node;
 mod pubsub;

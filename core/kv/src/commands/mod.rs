@@ -42,6 +42,7 @@ pub use self::scan::{CURSOR_SHARD_BITS, MAX_PATTERN_BYTES, cursor};
 pub(crate) use self::scripting::is_loaded;
 pub(crate) use self::spec::Lengthens;
 pub use self::spec::{Effect, Group, Keys, Names, Spec};
+pub use self::streams::groups::MAX_NAME_BYTES;
 pub use self::table::Op;
 use crate::store::{Expiry, Store};
 use crate::types::Kind;

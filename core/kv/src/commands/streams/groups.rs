@@ -17,8 +17,8 @@ pub(crate) const XGROUP: &[(&str, i8)] = &[
 
 /// The first write after a snapshot copies the list of a stream's groups.
 const MAX_GROUPS: usize = 10_000;
-/// Each pending entry holds its consumer's name.
-const MAX_NAME_BYTES: usize = 1024;
+/// The longest name of a group or a consumer. Each pending entry holds its consumer's name.
+pub const MAX_NAME_BYTES: usize = 1024;
 
 pub(super) fn check_name(name: &[u8]) -> Done {
     match name.len() {
