@@ -163,7 +163,7 @@ pub const COLLECTIONS: &[&str] = &[
     "pfmerge p|p2 ?p|p2|L",
     "set a V; set b V; lcs a b|L ?len|idx ?minmatchlen+2 ?withmatchlen",
     "sort|sort_ro L|S|Z ?desc ?alpha ?limit+N+N ?get+#|get+*|get+h*->f",
-    "sort L|Z by nosort ?desc ?store+L",
+    "del l z; rpush l M M; zadd z R M R M; sort l|z by nosort ?desc ?store+L",
     "copy Q Q ?db+1|db+16 ?replace",
     "move Q 0|1|x",
     "rename|renamenx Q Q",

@@ -38,7 +38,7 @@ fn agree(name: &str, ours: &Value, theirs: &Value, queued: &[String]) -> bool {
                 | "hrandfield" | "zrandmember" => sorted(ours) == sorted(theirs),
                 // All but the size of Redis's radix tree.
                 "xinfo" => a.len() == 20 && (0..20).all(|at| matches!(at, 3 | 5) || a[at] == b[at]),
-                "scan" | "sscan" => a[0] == b[0] && sorted(&a[1]) == sorted(&b[1]),
+                "scan" | "sscan" | "zscan" => a[0] == b[0] && sorted(&a[1]) == sorted(&b[1]),
                 // All but the version, the connection's id and the modules.
                 "hello" => (0..a.len()).all(|at| matches!(at, 3 | 7 | 13) || a[at] == b[at]),
                 "exec" => (0..a.len()).all(|at| agree(&queued[at], &a[at], &b[at], &[])),

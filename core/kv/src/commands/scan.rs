@@ -12,13 +12,14 @@ use super::{Args, Done, Fault, MAX_VALUE_BYTES, Out, SYNTAX, framed_bytes};
 use crate::glob::matches_paced;
 use crate::meter::{ARGUMENT, Meter, VISIT};
 use crate::store::View;
-use crate::types::{Hash, Set, SortedSet, Table};
+use crate::types::{Hash, Kind, Set, SortedSet, Table};
 use crate::{MAX_REPLY_BYTES, Op};
 
 /// The low bits of a SCAN cursor name the shard.
 pub const CURSOR_SHARD_BITS: u32 = 6;
 /// Without these bits of the hash a cursor has 53, and survives clients that keep it in a double.
 const CURSOR_DROPPED_BITS: u32 = 17;
+const INVALID_CURSOR: &str = "ERR invalid cursor";
 const MAX_SCAN_COUNT: i64 = 10_000;
 /// A match can take the product of a pattern's length and the name's.
 pub const MAX_PATTERN_BYTES: usize = 1024;
@@ -92,7 +93,7 @@ struct Scan<'a> {
 impl<'a> Scan<'a> {
     /// `args` start with the cursor.
     async fn parse(op: Op, args: &[&'a [u8]], meter: &Meter) -> Result<Self, Fault> {
-        let cursor = cursor(args[0]).ok_or("ERR invalid cursor")?;
+        let cursor = cursor(args[0]).ok_or(INVALID_CURSOR)?;
         let mut scan =
             Scan { cursor, pattern: b"*", count: 10, type_name: None, with_values: true };
         let mut words = args[1..].iter();
@@ -154,6 +155,11 @@ pub(super) async fn scan(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> D
     scan.answer(items, view.meter(), out).await
 }
 
+fn scanned<'a, T: Kind>(view: View<'a>, args: Args) -> Result<Option<&'a T>, Fault> {
+    cursor(args[1]).ok_or(INVALID_CURSOR)?;
+    Ok(view.collection(args[0])?)
+}
+
 /// As in Redis, the options are not checked for a missing key.
 async fn parse_for<'a>(exists: bool, args: Args<'a>, meter: &Meter) -> Result<Scan<'a>, Fault> {
     Scan::parse(args.op, if exists { &args.all[1..] } else { &args.all[1..2] }, meter).await
@@ -176,15 +182,15 @@ async fn scan_table(
 }
 
 pub(super) async fn hscan(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    scan_table(view.collection::<Hash>(args[0])?.map(|it| &**it), args, view.meter(), out).await
+    scan_table(scanned::<Hash>(view, args)?.map(|it| &**it), args, view.meter(), out).await
 }
 
 pub(super) async fn sscan(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    scan_table(view.collection::<Set>(args[0])?.map(|it| &**it), args, view.meter(), out).await
+    scan_table(scanned::<Set>(view, args)?.map(|it| &**it), args, view.meter(), out).await
 }
 
 pub(super) async fn zscan(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    let set = view.collection::<SortedSet>(args[0])?;
+    let set = scanned::<SortedSet>(view, args)?;
     let scan = parse_for(set.is_some(), args, view.meter()).await?;
     let small = set.into_iter().filter(|it| it.is_small()).flat_map(|it| it.range(0..it.len()));
     let large = set.into_iter().flat_map(|it| it.walk(scan.first_hash()));

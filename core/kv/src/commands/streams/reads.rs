@@ -275,7 +275,7 @@ pub(crate) async fn xreadgroup(store: &mut Store, args: Args<'_>, out: &mut Out<
         for id in ids {
             let mut deliveries = 1;
             if !is_history {
-                let entries_read = stream.count_read(stream.groups.found(name).entries_read, id);
+                let entries_read = stream.count_read(stream.groups.found(name), id);
                 let mut group = stream.groups.edit(name);
                 (group.last_delivered, group.entries_read) = (id, entries_read);
             } else if stream.get(id).is_some() {

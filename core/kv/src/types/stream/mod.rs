@@ -125,16 +125,23 @@ impl Stream {
     }
 
     /// A group's count of entries read, once it has gone on to the entry `id`.
-    pub(crate) fn count_read(&self, entries_read: Option<u64>, id: Id) -> Option<u64> {
-        match entries_read {
-            Some(read) if !self.has_gap_from(id) => Some((read + 1).min(MAX_COUNT)),
+    pub(crate) fn count_read(&self, group: &Group, id: Id) -> Option<u64> {
+        let last = group.last_delivered;
+        match group.entries_read {
+            Some(read) if self.id_at(0) <= Some(last) && !self.has_gap_from(last) => {
+                Some((read + 1).min(MAX_COUNT))
+            }
             _ => self.added_until(id),
         }
     }
 
     /// How many entries the group has yet to read, as Redis works it out from the counters.
     pub(crate) fn lag(&self, group: &Group) -> Option<i64> {
-        let is_exact = self.entries_added > 0 && !self.has_gap_from(group.last_delivered);
+        // What was trimmed before the group got to it will never be read.
+        if self.id_at(0).is_none_or(|first| group.last_delivered.max(self.max_deleted_id) < first) {
+            return Some(self.len() as i64);
+        }
+        let is_exact = !self.has_gap_from(group.last_delivered);
         let read = group.entries_read.filter(|_| is_exact);
         let read = read.or_else(|| self.added_until(group.last_delivered))?;
         Some(self.entries_added.wrapping_sub(read) as i64)
