@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use hdrhistogram::Histogram;
 use htring_tests::resp::{Connection, encode};
 
@@ -26,18 +26,36 @@ pub(crate) struct Args {
     /// The size of a value. The keys must fit the default `max_memory`
     #[arg(long, default_value_t = 32)]
     value_bytes: usize,
+    /// Make one collection with so many members in place of the keys, and delete it at the end
+    #[arg(long)]
+    collection: Option<Kind>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Kind {
+    List,
+    Hash,
+    Set,
+    SortedSet,
 }
 
 pub(crate) fn run(args: &Args, data: &Path) -> Result<()> {
     let cluster = Dev::start(data)?;
     let mut loader = Loader { redis: Connection::open(cluster.redis[0])?, args, written: 0 };
     println!(
-        "| While | Seconds | SET/s | Calls timed | p50 ms | p99.9 ms | Longest ms | Disk alone |"
+        "| While | Seconds | Writes/s | Calls timed | p50 ms | p99.9 ms | Longest ms | Disk alone |"
     );
     println!("|---|---|---|---|---|---|---|---|");
-    loader.phase(&format!("Growing to {} keys", args.keys), &cluster, |n| n >= args.keys)?;
-    let keys = loader.redis.call("dbsize");
-    ensure!(keys.integer() == Some(args.keys as i64), "the store holds {keys} keys");
+    let before_bytes = cluster.memory_bytes()?;
+    loader.phase(&format!("Growing to {}", args.keys), &cluster, |n| n >= args.keys)?;
+    let info = loader.redis.call("info memory").to_string();
+    let counted = info
+        .split("used_memory:")
+        .nth(1)
+        .and_then(|rest| rest.split('\\').next()?.parse::<u64>().ok());
+    let (counted, grown) =
+        (counted.context("INFO has no used_memory")?, cluster.memory_bytes()? - before_bytes);
+    ensure!(counted > args.keys * 16, "the store holds only {counted} bytes");
 
     // The first new snapshot may have been begun while the store still grew.
     let mut nodes: Vec<_> = (1..=3).map(|id| (id, latest_snapshot(&cluster, id), 0)).collect();
@@ -49,7 +67,21 @@ pub(crate) fn run(args: &Args, data: &Path) -> Result<()> {
             }
         }
         nodes.iter().all(|&(.., count)| count >= 2)
-    })
+    })?;
+    if args.collection.is_some() {
+        let (mut redis, mut deleted) = (Connection::open(cluster.redis[0])?, None);
+        let idle = Args { keys: 1, collection: None, ..*args };
+        Loader { args: &idle, ..loader }.phase("Deleting it, and 3 s more", &cluster, |_| {
+            let delete = || (redis.call("del big") == ":1").then(Instant::now);
+            deleted.get_or_insert_with(delete).is_none_or(|at| at.elapsed().as_secs() >= 3)
+        })?;
+    }
+    println!(
+        "\nWhen grown it counted {} MiB, and node 1 had grown by {} MiB.",
+        counted >> 20,
+        grown >> 20
+    );
+    Ok(())
 }
 
 fn latest_snapshot(cluster: &Dev, id: u32) -> Option<u64> {
@@ -108,12 +140,28 @@ impl Loader<'_> {
     fn write_pipeline(&mut self) -> Result<()> {
         let (value, numbers) =
             ("v".repeat(self.args.value_bytes), self.written..self.written + PIPELINE);
-        let set =
-            |number| encode(&["set", &format!("key:{:012}", number % self.args.keys), &value]);
-        self.redis.send(numbers.map(set).collect::<Vec<_>>().concat())?;
+        let write = |number: u64| {
+            let (name, score) = (
+                format!("key:{:012}", number % self.args.keys),
+                (number * 7919 % 99_991).to_string(),
+            );
+            match self.args.collection {
+                None => encode(&["set", &name, &value]),
+                Some(Kind::List) if number < self.args.keys => encode(&["rpush", "big", &value]),
+                Some(Kind::List) => {
+                    encode(&["lset", "big", &(number * 7919 % self.args.keys).to_string(), &value])
+                }
+                Some(Kind::Hash) => {
+                    encode(&["hset", "big", &name, &format!("{score:>0$}", value.len())])
+                }
+                Some(Kind::Set) => encode(&["sadd", "big", &name]),
+                Some(Kind::SortedSet) => encode(&["zadd", "big", &score, &name]),
+            }
+        };
+        self.redis.send(numbers.map(write).collect::<Vec<_>>().concat())?;
         for _ in 0..PIPELINE {
             let reply = self.redis.receive()?;
-            ensure!(reply == "+OK", "a SET got {reply}");
+            ensure!(reply == "+OK" || reply.integer().is_some(), "a write got {reply}");
         }
         self.written += PIPELINE;
         Ok(())

@@ -54,6 +54,10 @@ enum Work {
     GetOne,
     /// The same after READONLY
     GetLocal,
+    /// LPUSH, HSET, ZADD and a small script on 50 connections, with and without pipelines
+    Types,
+    /// Jobs that a BullMQ worker completes; needs node and bullmq
+    Bullmq,
     /// Pipelined LOG.APPEND, against htring's own client
     LogAppend,
     /// One node in cluster mode: two shards against one
@@ -92,6 +96,14 @@ pub(crate) fn run(args: &Args, data: &Path) -> Result<()> {
             Work::GetMany => redis::standard(args, data, "GET", 50, 1)?,
             Work::GetOne => redis::standard(args, data, "GET", 1, 1)?,
             Work::GetLocal => redis::local_reads(args, data)?,
+            Work::Types => {
+                for command in ["LPUSH", "HSET", "ZADD", "EVALSHA"] {
+                    [1, 64]
+                        .into_iter()
+                        .try_for_each(|it| redis::standard(args, data, command, 50, it))?;
+                }
+            }
+            Work::Bullmq => redis::bullmq(args, data)?,
             Work::LogAppend => redis::log_appends(args, data)?,
             Work::ClusterMode => redis::cluster_mode(args, data)?,
             Work::Idle => redis::idle_connections(args, data)?,

@@ -19,6 +19,9 @@ use crate::peers::{Args, bench_cluster, compare, output, version};
 
 const KEYS: usize = 100_000;
 const VALUE_BYTES: usize = 128;
+/// A counter in a fixed window, as rate limiters have it.
+const LIMITER: &str = "local count = redis.call('incr', KEYS[1]) \
+    if count == 1 then redis.call('pexpire', KEYS[1], ARGV[1]) end return count";
 const IDLE_CONNECTIONS: usize = 5000;
 
 /// Valkey, or else Redis.
@@ -66,8 +69,16 @@ fn benchmark(
     count: usize,
 ) -> Result<f64> {
     let (mut benchmark, port) = (Command::new("redis-benchmark"), server.port());
+    let work = match command {
+        "EVALSHA" => {
+            let sha =
+                Connection::open(server)?.call_args(&[b"script", b"load", LIMITER.as_bytes()]);
+            format!("EVALSHA {} 1 key:__rand_int__ 60000", sha.bytes().escape_ascii())
+        }
+        _ => format!("-t {command}"),
+    };
     let args = format!(
-        "-p {port} -t {command} -d {VALUE_BYTES} -r {KEYS} -c {clients} -P {depth} -n {count} --csv"
+        "-p {port} -d {VALUE_BYTES} -r {KEYS} -c {clients} -P {depth} -n {count} --csv {work}"
     );
     benchmark.args(args.split(' '));
     let report = String::from_utf8(output(benchmark)?)?;
@@ -127,6 +138,25 @@ pub(crate) fn standard(
             Server::start(data, None)
                 .and_then(|it| timed(args, it.address, command, (clients, depth)))
         },
+    )
+}
+
+pub(crate) fn bullmq(args: &Args, data: &Path) -> Result<()> {
+    let load = |address: SocketAddr| {
+        let mut node = Command::new("node");
+        node.args([concat!(env!("CARGO_MANIFEST_DIR"), "/bullmq.js"), "127.0.0.1"]);
+        node.args(
+            [address.port().into(), 4 * args.time().as_millis(), 100].map(|it| it.to_string()),
+        );
+        let report = output(node).context("put `npm install bullmq` on NODE_PATH")?;
+        let report: serde_json::Value = serde_json::from_slice(&report)?;
+        report["completed_per_second"].as_f64().context("no rate in the report")
+    };
+    compare(
+        args,
+        "BullMQ jobs completed a second, 100 at a time, against one server",
+        || Dev::start(data).and_then(|it| load(leader(&it)?)),
+        || Server::start(data, None).and_then(|it| load(it.address)),
     )
 }
 
