@@ -1,5 +1,6 @@
 //! The Redis port and the key-value store behind it.
 
+mod apps;
 mod blocking;
 mod clients;
 mod cluster_mode;
