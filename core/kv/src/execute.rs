@@ -113,7 +113,10 @@ fn warm(View { store, database, .. }: View, mut commands: Commands) {
     let (mut keys, mut count) = ([&[][..]; WARM_KEYS], 0);
     for _ in 0..WARM_KEYS {
         let Some((op, first)) = commands.skip(8 * FEW_ARGS) else { break };
-        if matches!(op.spec().keys, Keys::First | Keys::FirstTwo | Keys::All | Keys::Pairs) {
+        if matches!(
+            op.spec().keys,
+            Keys::First | Keys::FirstTwo | Keys::All | Keys::Pairs | Keys::CountedLater
+        ) {
             keys[count] = first;
             count += 1;
         }

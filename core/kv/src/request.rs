@@ -5,9 +5,9 @@
 
 use htring_resp::Protocol;
 
-use crate::Op;
 use crate::codec::{Reader, number_bytes, put_number, put_string};
 use crate::meter::{ARGUMENT, Meter};
+use crate::{Keys, Op};
 
 const VERSION: u8 = 1;
 const ARGS_PER_PAUSE: usize = 64;
@@ -124,13 +124,15 @@ impl<'a> Commands<'a> {
         Some(op)
     }
 
-    /// Takes the next command unless it has over `most_args`. Gives only its first argument, if
-    /// any.
+    /// Takes the next command unless it has over `most_args`. Gives only its first argument, or for a
+    /// command such as EVAL its first key, if any.
     pub(super) fn skip(&mut self, most_args: usize) -> Option<(Op, &'a [u8])> {
         let (op, count, mut reader) = self.head().filter(|&(_, count, _)| count <= most_args)?;
-        let first = if count > 0 { reader.string()? } else { &[] };
-        for _ in 1..count {
-            reader.string()?;
+        let (wanted, mut first) =
+            (if op.spec().keys == Keys::CountedLater { 2 } else { 0 }, &[][..]);
+        for at in 0..count {
+            let arg = reader.string()?;
+            first = if at == wanted { arg } else { first };
         }
         self.0 = reader;
         Some((op, first))

@@ -9,7 +9,7 @@ use crate::garbage::{self, FREE_ELSEWHERE_BYTES};
 use crate::marks;
 use crate::meter::{LOOKUP, VISIT};
 use crate::trie::{Edit, Trie};
-use crate::types::Collection;
+use crate::types::{Collection, Kind, Stream};
 
 /// The allocator may give an entry of this size back to the kernel, which takes time for each page.
 const LARGE_ENTRY_BYTES: u64 = 16 << 10;
@@ -40,7 +40,9 @@ impl Found {
         match entry {
             None => Found::Nothing,
             Some(entry) if !entry.is_alive(now_ms) => Found::Dead,
-            Some(entry) if entry.type_name() == "stream" => Found::Stream,
+            Some(entry) if entry.collection().is_some_and(|it| Stream::of(it).is_some()) => {
+                Found::Stream
+            }
             Some(_) => Found::Alive,
         }
     }

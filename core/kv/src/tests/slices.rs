@@ -108,3 +108,11 @@ fn a_query_that_is_given_up_leaves_no_trace_in_the_next() {
     let (slices, reply) = in_slices(&mut machine, 2, &keys, false);
     assert!(slices >= 4 && reply == machine.query_raw(2, &keys));
 }
+
+/// Each long request, and each call of a script, moves one of these into a box.
+#[test]
+fn the_state_of_a_paused_command_is_small() {
+    let (mut store, mut reply) = (store::Store::default(), Vec::new());
+    let bytes = size_of_val(&execute::apply(&mut store, at(1), b"", &mut reply));
+    assert!(bytes < 2048, "{bytes}");
+}

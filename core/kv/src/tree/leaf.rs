@@ -55,15 +55,16 @@ impl Leaf {
     /// How many records come before the first that has a higher tag, or has this tag and a body
     /// that is not `is_before`.
     pub(super) fn seek(&self, tag: u64, is_before: &impl Fn(&[u8]) -> bool) -> usize {
-        let (mut low, mut high) = (0, self.len());
+        // A pass over all tags takes its cache misses together, where a search takes them in turn.
+        let count = |is_counted: fn(u64, u64) -> bool| {
+            self.slots.iter().filter(|it| is_counted(it.tag, tag)).count()
+        };
+        let (mut low, mut high) =
+            (count(|found, tag| found < tag), count(|found, tag| found <= tag));
         while low < high {
             let middle = (low + high) / 2;
-            let found = self.slots[middle].tag;
-            if found < tag || (found == tag && is_before(self.get(middle).body)) {
-                low = middle + 1;
-            } else {
-                high = middle;
-            }
+            (low, high) =
+                if is_before(self.get(middle).body) { (middle + 1, high) } else { (low, middle) };
         }
         low
     }

@@ -98,10 +98,14 @@ impl Subtree {
                 }
                 Node::Branch(children) => {
                     // A branch keeps no bodies, which can be large. Equal tags cost a descent.
-                    let index = children[1..].partition_point(|child| {
-                        child.first_tag < tag
-                            || (child.first_tag == tag && is_before(child.get(0).body))
-                    });
+                    let lower = children[1..].iter().filter(|child| child.first_tag < tag).count();
+                    let is_passed = |it: &Subtree| it.first_tag == tag && is_before(it.get(0).body);
+                    let index = match &children[1 + lower..] {
+                        rest @ [next, ..] if next.first_tag == tag => {
+                            lower + rest.partition_point(is_passed)
+                        }
+                        _ => lower,
+                    };
                     rank += children[..index].iter().map(|child| child.len).sum::<usize>();
                     subtree = &children[index];
                 }
