@@ -19,7 +19,10 @@ fn the_bytes_of_a_snapshot_with_each_type_are_fixed() {
     let text: String =
         machine.pieces().iter().map(|it| format!("{}\n", it.escape_ascii())).collect();
     assert_eq!(text, include_str!("snapshot.txt"), "it is now:\n{text}");
-    assert_eq!(Machine::from_pieces(machine.pieces()).state_digest(), Some(0));
+    assert_eq!(
+        Machine::from_pieces(machine.pieces()).state_digest(),
+        Some(799_668_613_710_941_204)
+    );
 }
 
 #[test]
