@@ -78,6 +78,8 @@ pub(super) struct Shared {
     pub(super) hub: Hub,
     /// The value of `notify-keyspace-events`, as of a second ago at most.
     pub(super) event_classes: RefCell<String>,
+    /// The host and the port of the master that the Sentinel has named last.
+    pub(super) named_master: RefCell<Option<String>>,
     pub(super) known_scripts: scripts::Known,
     pub(super) stats: Stats,
     pub(super) slowlog: Slowlog,
@@ -164,6 +166,7 @@ async fn serve(
         lines: Lines::default(),
         hub: Hub::new(shard.config().shards()),
         event_classes: RefCell::default(),
+        named_master: RefCell::default(),
         known_scripts: scripts::Known::default(),
         stats: Stats::new(),
         slowlog: Slowlog::default(),

@@ -82,6 +82,9 @@ impl Question {
         let is_up = self.is_ours && subcommand.contains("master") && can_commit(shared).await;
         let all = endpoints(shared, shared.shard.shard());
         let (master, replicas) = all.split_first().expect("this node is one");
+        if is_up {
+            announce(shared, master);
+        }
         let (others, port) = (replicas.len().to_string(), master.port.to_string());
         let list = |role: &str, listed: Vec<&Endpoint>, more: &[&str], out: &mut Writer| {
             out.array(listed.len());
@@ -126,27 +129,25 @@ impl Question {
     }
 }
 
-/// Publishes each change of leader to this port's subscribers.
+/// Tells this port's subscribers if `master` is not the one that it has named last.
+fn announce(shared: &Shared, master: &Endpoint) {
+    let new = format!("{} {}", master.host, master.port);
+    if let Some(old) = shared.named_master.replace(Some(new.clone())).filter(|old| *old != new) {
+        let text = format!("{} {old} {new}", shared.config().name());
+        let (channel, payload) = (SWITCH_CHANNEL.as_bytes(), text.as_bytes());
+        let message = Message { scope: Scope::Channel, channel, payload, patterns: Vec::new() };
+        shared.hub.deliver(0, &message, &shared.clients);
+    }
+}
+
+/// Announces each change of leader, also when no client asks.
 pub(super) async fn announce_switches(shared: &Shared) {
-    let (shard, mut last) = (shared.shard.shard(), None::<(u32, String)>);
+    let (shard, mut last) = (shared.shard.shard(), None);
     loop {
         shared.shard.sleep(WATCH_PERIOD).await;
-        let known = last.as_ref().map(|(leader, _)| *leader);
-        let Some(leader) = shared.shard.leader(shard).filter(|&it| Some(it) != known) else {
-            continue;
-        };
-        let master = &endpoints(shared, shard)[0];
-        let new = format!("{} {}", master.host, master.port);
-        if let Some((_, old)) = last.replace((leader, new.clone())).filter(|(_, old)| *old != new) {
-            let (channel, payload) =
-                (SWITCH_CHANNEL.as_bytes(), format!("{} {old} {new}", shared.config().name()));
-            let message = Message {
-                scope: Scope::Channel,
-                channel,
-                payload: payload.as_bytes(),
-                patterns: Vec::new(),
-            };
-            shared.hub.deliver(0, &message, &shared.clients);
+        let leader = shared.shard.leader(shard);
+        if std::mem::replace(&mut last, leader) != leader && leader.is_some() {
+            announce(shared, &endpoints(shared, shard)[0]);
         }
     }
 }
