@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use htring_tests::harness::{Builder, Cluster, Process, isolated};
+use htring_tests::resp::Connection;
 
 use crate::support::redis;
 
@@ -32,8 +33,13 @@ fn upgrades_under_load(builder: Builder) {
         cluster.wait_until_serving();
         redis(&cluster, id, &["SET", &format!("key{id}"), "value"]);
         if id < 4 {
-            let refusal = redis(&cluster, id, &["LPUSH", "list", "early"]);
-            assert!(refusal.contains("needs feature level 2"), "{refusal}");
+            let address = cluster.config().node(id).unwrap().redis().unwrap().resolve().unwrap();
+            let mut port = Connection::open(address).unwrap();
+            assert_eq!(port.call_args(&[b"auth", b"default", Builder::PASSWORD.as_bytes()]), "+OK");
+            let refusal = cluster.wait_for("an answer from the store", || {
+                Some(port.call("lpush list early")).filter(|reply| reply.is_error("ERR"))
+            });
+            assert!(refusal.to_string().contains("needs feature level 2"), "{refusal}");
         }
         if id == 1 {
             // An old node can still be rebuilt, from the files of old and new ones.
