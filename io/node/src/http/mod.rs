@@ -1,4 +1,7 @@
-//! `/metrics`, `/healthz` and `/readyz`, on a thread of their own. Each connection gets one answer.
+//! The connections of the `http` port, on a thread of their own. Each gets one answer, which
+//! `routes` makes.
+
+mod routes;
 
 use std::io::{self, IoSlice};
 use std::time::{Duration, Instant};
@@ -9,10 +12,8 @@ use htring_net::poller::{Notifier, Poller, Token};
 use htring_net::stream::Stream;
 use socket2::Socket;
 
-use crate::counters::Sample;
-use crate::metrics;
-use crate::samples::{self, Samples};
 use crate::supervisor::Supervisor;
+use routes::{Answer, Routes};
 
 /// Every connection stays a stranger, so idle ones cannot keep a probe out.
 const POLICY: Policy = Policy {
@@ -22,8 +23,6 @@ const POLICY: Policy = Policy {
     keepalive: Duration::from_secs(5),
 };
 const MAX_REQUEST_BYTES: usize = 8 << 10;
-
-const TEXT: &str = "text/plain; charset=utf-8";
 
 struct Exchange {
     stream: Stream,
@@ -42,7 +41,7 @@ pub(super) fn serve(
     let mut poller = Poller::new(notifier)?;
     let mut exchanges = Connections::<Exchange>::new([listener], poller.registry(), POLICY)?;
     let began = Instant::now();
-    let mut shards = Samples::new(supervisor);
+    let mut routes = Routes::new(supervisor);
     poller.tick_every(Duration::from_secs(1));
     while !is_over() {
         for (token, readiness) in poller.events(true) {
@@ -55,12 +54,9 @@ pub(super) fn serve(
                 _ => exchanges.notice_ports(),
             }
         }
-        // All who ask in one round share the samples, so a stuck shard delays them only once.
-        let mut cache = None;
-        let mut samples = || cache.get_or_insert_with(|| shards.take(supervisor)).clone();
+        routes.begin_round();
         exchanges.retain(|_, exchange| {
-            let done = exchange.advance(&mut |path| answer(path, supervisor, &mut samples));
-            matches!(done, Ok(false))
+            matches!(exchange.advance(&mut |path| routes.answer(path)), Ok(false))
         });
         let now = Moment::default() + began.elapsed();
         for _ in 0..POLICY.max_strangers / 2 {
@@ -81,9 +77,6 @@ pub(super) fn serve(
     Ok(())
 }
 
-/// A status line, a content type and a body.
-type Answer = (&'static str, &'static str, String);
-
 impl Exchange {
     /// True when the response has been written.
     fn advance(&mut self, answer: &mut impl FnMut(&str) -> Answer) -> io::Result<bool> {
@@ -101,47 +94,28 @@ impl Exchange {
 fn respond(bytes: &[u8], answer: &mut impl FnMut(&str) -> Answer) -> Option<Vec<u8>> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
-    let (status, kind, body) = match (request.parse(bytes), request.method, request.path) {
+    let answer = match (request.parse(bytes), request.method, request.path) {
         (Ok(httparse::Status::Partial), ..) if bytes.len() <= MAX_REQUEST_BYTES => return None,
-        (Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders), ..) => (
-            "431 Request Header Fields Too Large",
-            TEXT,
-            "the limit is 64 headers and 8 KiB\n".into(),
-        ),
+        (Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders), ..) => {
+            Answer::text("431 Request Header Fields Too Large", "the limit is 64 headers and 8 KiB")
+        }
         (Ok(_), Some("GET" | "HEAD"), Some(path)) => answer(path.split('?').next().unwrap_or(path)),
-        (Ok(_), ..) => ("405 Method Not Allowed", TEXT, "use GET\n".into()),
-        (Err(_), ..) => ("400 Bad Request", TEXT, "this port speaks plain HTTP/1.1\n".into()),
+        (Ok(_), ..) => Answer::text("405 Method Not Allowed", "use GET"),
+        (Err(_), ..) => Answer::text("400 Bad Request", "this port speaks plain HTTP/1.1"),
     };
+    let Answer { status, content_type, headers, body } = answer;
     let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nAllow: GET, HEAD\r\n\
-         Connection: close\r\n\r\n",
+        "HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {}\r\n{headers}\
+         Allow: GET, HEAD\r\nConnection: close\r\n\r\n",
         body.len()
     );
     Some((head + if request.method == Some("HEAD") { "" } else { &body }).into_bytes())
 }
 
-fn answer(
-    path: &str,
-    supervisor: &Supervisor,
-    samples: &mut impl FnMut() -> Vec<Sample>,
-) -> Answer {
-    let must_serve = match path {
-        "/metrics" => return ("200 OK", metrics::CONTENT_TYPE, metrics::render(samples())),
-        "/healthz" => false,
-        "/readyz" => true,
-        _ => return ("404 Not Found", TEXT, "try /metrics, /healthz or /readyz\n".into()),
-    };
-    let troubles = samples::troubles(&samples(), supervisor, must_serve);
-    match troubles.is_empty() {
-        true => ("200 OK", TEXT, "ok\n".into()),
-        false => ("503 Service Unavailable", TEXT, troubles.join("\n") + "\n"),
-    }
-}
-
 /// Answers `bytes` as a request.
 #[cfg(feature = "fuzzing")]
 pub fn fuzz(bytes: &[u8]) -> bool {
-    let response = respond(bytes, &mut |_| ("200 OK", TEXT, String::new()));
+    let response = respond(bytes, &mut |_| Answer::text("200 OK", ""));
     assert!(response.is_some() || bytes.len() <= MAX_REQUEST_BYTES);
     response.is_some_and(|response| response.starts_with(b"HTTP/1.1 200"))
 }
@@ -151,7 +125,7 @@ mod tests {
     use super::*;
 
     fn response(request: &[u8]) -> Option<String> {
-        let response = respond(request, &mut |path| ("200 OK", TEXT, format!("<{path}>")))?;
+        let response = respond(request, &mut |path| Answer::text("200 OK", &format!("<{path}>")))?;
         Some(String::from_utf8(response).unwrap())
     }
 
@@ -161,7 +135,7 @@ mod tests {
         assert!(
             response(b"GET /readyz?verbose HTTP/1.0\r\n\r\n")
                 .unwrap()
-                .ends_with("\r\n\r\n</readyz>")
+                .ends_with("\r\n\r\n</readyz>\n")
         );
         assert!(response(b"HEAD /readyz HTTP/1.1\r\n\r\n").unwrap().ends_with("close\r\n\r\n"));
         let endless = [b"GET /".as_slice(), &[b'a'; MAX_REQUEST_BYTES]].concat();

@@ -1,0 +1,67 @@
+//! What the `http` port says at each path.
+
+use crate::counters::Sample;
+use crate::metrics;
+use crate::samples::{self, Samples};
+use crate::supervisor::Supervisor;
+
+pub(super) struct Answer {
+    /// The code, and its reason phrase.
+    pub(super) status: &'static str,
+    pub(super) content_type: &'static str,
+    /// Further header lines, each with its CRLF.
+    pub(super) headers: &'static str,
+    pub(super) body: String,
+}
+
+impl Answer {
+    /// Plain text, to which this adds the last line feed.
+    pub(super) fn text(status: &'static str, lines: &str) -> Self {
+        let content_type = "text/plain; charset=utf-8";
+        Self { status, content_type, headers: "", body: format!("{lines}\n") }
+    }
+
+    fn ok(content_type: &'static str, body: String) -> Self {
+        Self { status: "200 OK", content_type, headers: "", body }
+    }
+}
+
+pub(super) struct Routes<'a> {
+    supervisor: &'a Supervisor,
+    shards: Samples,
+    /// All who ask in one round share the samples, so a stuck shard delays them only once.
+    round: Option<Vec<Sample>>,
+}
+
+impl<'a> Routes<'a> {
+    pub(super) fn new(supervisor: &'a Supervisor) -> Self {
+        Self { supervisor, shards: Samples::new(supervisor), round: None }
+    }
+
+    /// To be called each time that the thread wakes, and at least once a second.
+    pub(super) fn begin_round(&mut self) {
+        self.round = None;
+    }
+
+    /// `path` is without its query.
+    pub(super) fn answer(&mut self, path: &str) -> Answer {
+        match path {
+            "/metrics" => Answer::ok(metrics::CONTENT_TYPE, metrics::render(self.samples())),
+            "/healthz" => self.probe(false),
+            "/readyz" => self.probe(true),
+            _ => Answer::text("404 Not Found", "try /metrics, /healthz or /readyz"),
+        }
+    }
+
+    fn samples(&mut self) -> Vec<Sample> {
+        self.round.get_or_insert_with(|| self.shards.take(self.supervisor)).clone()
+    }
+
+    fn probe(&mut self, must_serve: bool) -> Answer {
+        let troubles = samples::troubles(&self.samples(), self.supervisor, must_serve);
+        match troubles.is_empty() {
+            true => Answer::text("200 OK", "ok"),
+            false => Answer::text("503 Service Unavailable", &troubles.join("\n")),
+        }
+    }
+}
