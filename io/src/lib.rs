@@ -6,8 +6,8 @@ pub use htring_client::{
     Subscription,
 };
 pub use htring_config::{
-    Address, AddressError, Config, ConfigBuilder, ConfigError, NodeConfig, NodeConfigBuilder,
-    Password, RedisMode, Role, Transport,
+    Access, Address, AddressError, ClientCerts, Config, ConfigBuilder, ConfigError, NodeConfig,
+    NodeConfigBuilder, Password, RedisMode, Role, TlsMode, Transport, UserConfigBuilder,
 };
 pub use htring_core::types::MAX_REQUEST_BYTES;
 pub use htring_core::wire::status::{ShardState, ShardStatus};

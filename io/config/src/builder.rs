@@ -8,7 +8,7 @@ use std::path::Path;
 use htring_wal::SyncMode;
 use toml::{Table, Value};
 
-use crate::{Config, ConfigError, RedisMode, Role, Transport};
+use crate::{Access, ClientCerts, Config, ConfigError, RedisMode, Role, TlsMode, Transport};
 
 /// The settings of a [`Config`] that has not been checked. Each method sets the key of the cluster
 /// file that it is named after, and a key that is not set has its usual default.
@@ -34,6 +34,15 @@ pub struct ConfigBuilder(Table);
 #[must_use]
 pub struct NodeConfigBuilder(Table);
 
+/// One `[[user]]` of a [`ConfigBuilder`].
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct UserConfigBuilder(Table);
+
+fn path_text(path: impl AsRef<Path>) -> Value {
+    Value::from(&*path.as_ref().to_string_lossy())
+}
+
 /// A number that TOML cannot hold is over every limit, and so is the largest that it can.
 fn number(number: impl TryInto<i64>) -> Value {
     Value::Integer(number.try_into().unwrap_or(i64::MAX))
@@ -41,7 +50,10 @@ fn number(number: impl TryInto<i64>) -> Value {
 
 fn push(table: &mut Table, key: &str, item: impl Into<Value>) {
     let list = table.entry(key).or_insert(Value::Array(Vec::new()));
-    list.as_array_mut().expect("only lists are pushed to").push(item.into());
+    if !list.is_array() {
+        *list = Value::Array(vec![list.clone()]);
+    }
+    list.as_array_mut().expect("it was just made one").push(item.into());
 }
 
 impl ConfigBuilder {
@@ -72,15 +84,58 @@ impl ConfigBuilder {
 
     /// The file that holds the nodes' secret.
     pub fn secret_file(self, path: impl AsRef<Path>) -> Self {
-        self.set("secret_file", &*path.as_ref().to_string_lossy())
+        self.set("secret_file", path_text(path))
     }
 
     /// The file that holds the clients' password.
     pub fn password_file(self, path: impl AsRef<Path>) -> Self {
-        self.set("password_file", &*path.as_ref().to_string_lossy())
+        self.set("password_file", path_text(path))
     }
 
-    /// Lets the nodes listen beyond loopback without those two files.
+    /// Adds a secret that is valid too, during a rotation.
+    pub fn another_secret_file(mut self, path: impl AsRef<Path>) -> Self {
+        push(&mut self.0, "secret_file", path_text(path));
+        self
+    }
+
+    /// Adds a password that is valid too, during a rotation.
+    pub fn another_password_file(mut self, path: impl AsRef<Path>) -> Self {
+        push(&mut self.0, "password_file", path_text(path));
+        self
+    }
+
+    /// Turns TLS on, and trusts the authorities in this file.
+    pub fn tls_ca_file(self, path: impl AsRef<Path>) -> Self {
+        self.set_under("tls", "ca_file", path_text(path))
+    }
+
+    /// The file that holds this host's certificate.
+    pub fn tls_cert_file(self, path: impl AsRef<Path>) -> Self {
+        self.set_under("tls", "cert_file", path_text(path))
+    }
+
+    /// The file that holds that certificate's private key.
+    pub fn tls_key_file(self, path: impl AsRef<Path>) -> Self {
+        self.set_under("tls", "key_file", path_text(path))
+    }
+
+    /// Who uses TLS.
+    pub fn tls_mode(self, mode: TlsMode) -> Self {
+        self.set_under("tls", "mode", mode.to_string())
+    }
+
+    /// Whether a client must show a certificate.
+    pub fn tls_client_certs(self, client_certs: ClientCerts) -> Self {
+        self.set_under("tls", "client_certs", client_certs.to_string())
+    }
+
+    /// Adds a user.
+    pub fn user(mut self, user: UserConfigBuilder) -> Self {
+        push(&mut self.0, "user", user.0);
+        self
+    }
+
+    /// Lets the nodes listen beyond loopback without a secret and a password.
     pub fn insecure(self, insecure: bool) -> Self {
         self.set("insecure", insecure)
     }
@@ -200,6 +255,28 @@ impl NodeConfigBuilder {
     }
 }
 
+impl UserConfigBuilder {
+    /// Starts on a user for [`ConfigBuilder::user`].
+    pub fn new(name: impl Into<String>, password_file: impl AsRef<Path>, access: Access) -> Self {
+        let settings = [("name", name.into()), ("access", access.to_string())];
+        let table = settings.into_iter().map(|(key, text)| (key.to_owned(), text.into())).collect();
+        Self(table).another_password_file(password_file)
+    }
+
+    /// Adds a password that is valid too, during a rotation.
+    pub fn another_password_file(mut self, path: impl AsRef<Path>) -> Self {
+        push(&mut self.0, "password_file", path_text(path));
+        self
+    }
+
+    /// Limits the user to the keys and channels that match one of these patterns.
+    pub fn keys(mut self, patterns: impl IntoIterator<Item: Into<String>>) -> Self {
+        let patterns: Vec<String> = patterns.into_iter().map(Into::into).collect();
+        self.0.insert("keys".to_owned(), patterns.into());
+        self
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -224,7 +301,15 @@ mod tests {
             .max_clients(7)
             .insecure(true)
             .secret_file("/s")
+            .another_secret_file("/t")
             .password_file("/p")
+            .another_password_file("/q")
+            .user(UserConfigBuilder::new("app", "/u", Access::Read).keys(["a:*"]))
+            .tls_ca_file("/ca")
+            .tls_cert_file("/cert")
+            .tls_key_file("/key")
+            .tls_mode(TlsMode::Preferred)
+            .tls_client_certs(ClientCerts::Optional)
             .sync(SyncMode::Fdatasync)
             .retention_bytes(None)
             .segment_size_bytes(1 << 20)
@@ -234,7 +319,10 @@ mod tests {
             .unwrap();
         assert_eq!((config.name(), config.shards()), ("a \"b\" = 'c'", 2));
         assert_eq!((config.ring_size(), config.max_clients()), (Some(3), 7));
-        assert!(config.insecure() && config.credential_paths().eq(["/s", "/p"].map(Path::new)));
+        let paths = ["/s", "/t", "/p", "/q", "/u", "/key"].map(Path::new);
+        assert!(config.insecure() && config.credential_paths().eq(paths));
+        let tls = config.tls().unwrap();
+        assert_eq!((tls.mode, tls.client_certs), (TlsMode::Preferred, ClientCerts::Optional));
         assert_eq!((config.sync(), config.retention_bytes()), (SyncMode::Fdatasync, None));
         assert_eq!((config.segment_bytes(), config.kv_memory_bytes()), (Some(1 << 20), 1 << 21));
         assert_eq!((config.lan_count(), config.groups()[1].buffer_bytes), (2, 1 << 20));

@@ -1,11 +1,12 @@
-//! The secret between nodes and the clients' password. Neither can be printed.
+//! The secret between nodes, passwords, and the files that hold them. None can be printed.
 
 use std::fmt;
-use std::hint::black_box;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use htring_core::text::quoted;
+use subtle::ConstantTimeEq;
 
+use crate::table::Value;
 use crate::{ConfigError, text};
 
 const MIN_SECRET_BYTES: usize = 32;
@@ -13,16 +14,54 @@ const MAX_SECRET_BYTES: u64 = 1 << 20;
 /// An unauthenticated connection may make a node hold this much.
 const MAX_PASSWORD_BYTES: usize = 512;
 
+/// A rotation needs two at a time.
+const MAX_LISTED_FILES: usize = 4;
+/// Holds a system's whole bundle of CAs.
+const MAX_PEM_BYTES: u64 = 4 << 20;
+
+/// A file that the cluster file names, and that is opened only by those who need it.
 #[derive(Clone, Debug)]
-pub(super) struct CredentialFile {
-    pub(super) key: &'static str,
+pub struct CredentialFile {
+    key: &'static str,
     pub(super) path: PathBuf,
-    pub(super) line: usize,
+    line: usize,
 }
 
 impl CredentialFile {
-    fn error(&self, problem: impl fmt::Display) -> ConfigError {
-        ConfigError::at(self.line, format!("`{}` {} {problem}", self.key, quoted(&self.path)))
+    pub(super) fn named(value: Value<'_>, base_dir: &Path) -> Result<Self, ConfigError> {
+        Ok(Self { key: value.key, path: base_dir.join(value.text()?), line: value.line })
+    }
+
+    /// One file, or during a rotation a list of them.
+    pub(super) fn listed(value: Value<'_>, base_dir: &Path) -> Result<Vec<Self>, ConfigError> {
+        let items = value.list();
+        if !(1..=MAX_LISTED_FILES).contains(&items.len()) {
+            return Err(value.error(format_args!("must name 1 to {MAX_LISTED_FILES} files")));
+        }
+        items.into_iter().map(|item| Self::named(item, base_dir)).collect()
+    }
+
+    /// An error that reads on from the key and the path.
+    pub fn error(&self, problem: impl fmt::Display) -> ConfigError {
+        ConfigError::at(self.line, format!("{self} {problem}"))
+    }
+
+    /// Whether anything is at its path.
+    pub fn exists(&self) -> bool {
+        self.path.exists()
+    }
+
+    /// The text of a file of certificates or of a key, in whatever encoding it was saved.
+    pub fn read_pem(&self) -> Result<String, ConfigError> {
+        let bytes = text::read_bounded(&self.path, MAX_PEM_BYTES)
+            .map_err(|error| self.error(format_args!("cannot be read: {error}")))?;
+        Ok(text::normalize(&text::decode(&bytes)))
+    }
+}
+
+impl fmt::Display for CredentialFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "`{}` {}", self.key, quoted(&self.path))
     }
 }
 
@@ -34,6 +73,11 @@ impl Secret {
     /// Takes the bytes as they are.
     pub fn new(bytes: Vec<u8>) -> Secret {
         Secret(bytes)
+    }
+
+    /// Compares in a time that does not depend on the bytes.
+    pub fn is(&self, other: &Secret) -> bool {
+        self.0.ct_eq(&other.0).into()
     }
 
     pub(super) fn read(file: &CredentialFile) -> Result<Secret, ConfigError> {
@@ -75,11 +119,14 @@ impl Password {
         }
     }
 
-    /// Compares in a time that depends only on the length of `given`.
+    /// Compares in a time that tells nothing of the password, not even its length.
     pub fn matches(&self, given: &[u8]) -> bool {
-        let pairs = given.iter().zip(self.0.iter().cycle());
-        let difference = pairs.fold(0, |difference, (a, b)| black_box(difference | (a ^ b)));
-        (difference == 0) & (given.len() == self.0.len())
+        let padded = |bytes: &[u8]| {
+            let mut padded = [0; MAX_PASSWORD_BYTES];
+            padded.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
+            padded
+        };
+        (padded(&self.0).ct_eq(&padded(given)) & self.0.len().ct_eq(&given.len())).into()
     }
 }
 

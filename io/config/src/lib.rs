@@ -12,35 +12,41 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod text;
+mod tls;
+mod users;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 
 pub use address::{Address, AddressError, AddressExt};
-pub use builder::{ConfigBuilder, NodeConfigBuilder};
-pub use credentials::{Password, Reveal, Secret};
+pub use builder::{ConfigBuilder, NodeConfigBuilder, UserConfigBuilder};
+pub use credentials::{CredentialFile, Password, Reveal, Secret};
 pub use error::ConfigError;
 use htring_wal::SyncMode;
 pub use node_settings::{ConfigExt, Group};
+pub use tls::{ClientCerts, TlsConfig, TlsMode};
+pub use users::{Access, DEFAULT_USER, Rights, User};
 
-use credentials::CredentialFile;
+use users::UserConfig;
 
 /// Far above any real cluster file, and low enough that a wrong path cannot fill memory.
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// A cluster file that has been read and checked.
 ///
-/// Loading one opens neither `secret_file` nor `password_file`, and resolves no node's name.
+/// Loading one opens none of the files that it names, and resolves no node's name.
 #[derive(Clone, Debug)]
 pub struct Config {
     path: Option<PathBuf>,
+    absolute_path: Option<PathBuf>,
     name: String,
     shards: u32,
     transport: Transport,
     ring_size: Option<u32>,
     max_clients: usize,
-    secret_file: Option<CredentialFile>,
-    password_file: Option<CredentialFile>,
+    secret_files: Vec<CredentialFile>,
+    users: Vec<UserConfig>,
+    tls: Option<TlsConfig>,
     insecure: bool,
     storage: Storage,
     kv_memory_bytes: u64,
@@ -113,10 +119,11 @@ impl Config {
             let bytes = text::read_bounded(path, MAX_FILE_BYTES).map_err(unreadable)?;
             // Absolute, so that the credentials are still found after a change of directory.
             let absolute = std::path::absolute(path).map_err(unreadable)?;
-            Config::parse(&text::decode(&bytes), absolute.parent().unwrap_or(Path::new("/")))
+            let base_dir = absolute.parent().unwrap_or(Path::new("/"));
+            let config = Config::parse(&text::decode(&bytes), base_dir)?;
+            Ok(Config { path: Some(path.to_owned()), absolute_path: Some(absolute), ..config })
         };
-        let config = read().map_err(|error| error.in_file(Some(path)))?;
-        Ok(Config { path: Some(path.to_owned()), ..config })
+        read().map_err(|error: ConfigError| error.in_file(Some(path)))
     }
 
     /// Reads the text of a cluster file. Relative paths in it are relative to `base_dir`.
@@ -174,10 +181,11 @@ impl Config {
         self.redis_mode
     }
 
-    /// Reads `password_file`, if the cluster has one.
+    /// Reads `password_file`, if the cluster has one. Of a list, it reads the first.
     pub fn password(&self) -> Result<Option<Password>, ConfigError> {
-        let password = self.password_file.as_ref().map(Password::read).transpose();
-        password.map_err(|error| error.in_file(self.path.as_deref()))
+        let user = self.users.first().filter(|user| user.name == DEFAULT_USER);
+        let password = user.and_then(|user| user.password_files.first()).map(Password::read);
+        password.transpose().map_err(|error| self.locate(error))
     }
 }
 
@@ -256,20 +264,14 @@ impl Keyword for SyncMode {
     const WORDS: &'static [(&'static str, Self)] = SyncMode::NAMED;
 }
 
-impl fmt::Display for Transport {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.word())
-    }
+macro_rules! display_as_keyword {
+    ($($type:ty),*) => {$(
+        impl fmt::Display for $type {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(self.word())
+            }
+        }
+    )*};
 }
 
-impl fmt::Display for RedisMode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.word())
-    }
-}
-
-impl fmt::Display for Role {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.word())
-    }
-}
+display_as_keyword!(Transport, RedisMode, Role, Access, TlsMode, ClientCerts);

@@ -3,9 +3,11 @@
 use std::net::SocketAddrV4;
 use std::path::Path;
 
+use htring_core::text::quoted;
 use htring_wal::SyncMode;
 
-use crate::{Config, ConfigError, NodeConfig, Secret};
+use crate::users::UserConfig;
+use crate::{Config, ConfigError, NodeConfig, Secret, TlsConfig, User};
 
 /// One `[[lan]]` of the cluster file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,11 +35,33 @@ impl Group {
 ///
 /// `htring-io` offers `Config` and not this trait, so these methods may change between releases.
 pub trait ConfigExt {
-    /// Reads `secret_file`, if the cluster has one. Only nodes need to be allowed to.
-    fn secret(&self) -> Result<Option<Secret>, ConfigError>;
+    /// Reads each `secret_file`. Only nodes need to be allowed to.
+    fn secrets(&self) -> Result<Vec<Secret>, ConfigError>;
 
-    /// Where `secret_file` and `password_file` are.
+    /// Reads the passwords of all users. Only nodes need to be allowed to.
+    fn users(&self) -> Result<Vec<User>, ConfigError>;
+
+    /// Reads the passwords of one user. Without a name that is the default user, or else the first.
+    fn user(&self, name: Option<&str>) -> Result<User, ConfigError>;
+
+    /// The `[tls]` section.
+    fn tls(&self) -> Option<&TlsConfig>;
+
+    /// Where the secrets, the passwords and the private key are.
     fn credential_paths(&self) -> impl Iterator<Item = &Path>;
+
+    /// Adds the cluster file's name to an error.
+    fn locate(&self, error: ConfigError) -> ConfigError;
+
+    /// An error about the cluster file as a whole.
+    fn error(&self, message: impl ToString) -> ConfigError;
+
+    /// These settings, with the secrets, users and TLS of `newer`.
+    fn with_credentials_of(&self, newer: &Config) -> Result<Config, ConfigError>;
+
+    /// These settings, with the credentials that their file names now. `None` if that or one of
+    /// them is not a plain file, since a pipe cannot be read twice.
+    fn read_again(&self) -> Option<Result<Config, ConfigError>>;
 
     /// The multicast group on each LAN; empty with the unicast transport.
     fn groups(&self) -> &[Group];
@@ -67,13 +91,62 @@ pub trait ConfigExt {
 }
 
 impl ConfigExt for Config {
-    fn secret(&self) -> Result<Option<Secret>, ConfigError> {
-        let secret = self.secret_file.as_ref().map(Secret::read).transpose();
-        secret.map_err(|error| error.in_file(self.path.as_deref()))
+    fn secrets(&self) -> Result<Vec<Secret>, ConfigError> {
+        let read = |file| Secret::read(file).map_err(|error| self.locate(error));
+        self.secret_files.iter().map(read).collect()
+    }
+
+    fn users(&self) -> Result<Vec<User>, ConfigError> {
+        self.users.iter().map(|user| user.load().map_err(|error| self.locate(error))).collect()
+    }
+
+    fn user(&self, name: Option<&str>) -> Result<User, ConfigError> {
+        let is_wanted = |user: &&UserConfig| name.is_none_or(|name| user.name == name);
+        let user = self.users.iter().find(is_wanted).ok_or_else(|| {
+            let names: Vec<_> = self.users.iter().map(|user| &*user.name).collect();
+            let (name, names) = (quoted(name.unwrap_or_default()), names.join(", "));
+            self.error(format_args!("there is no user {name}; the users are {names}"))
+        })?;
+        user.load().map_err(|error| self.locate(error))
+    }
+
+    fn tls(&self) -> Option<&TlsConfig> {
+        self.tls.as_ref()
     }
 
     fn credential_paths(&self) -> impl Iterator<Item = &Path> {
-        self.secret_file.iter().chain(&self.password_file).map(|file| file.path.as_path())
+        let passwords = self.users.iter().flat_map(|user| &user.password_files);
+        let key = self.tls.iter().flat_map(|tls| &tls.identity).map(|[_, key]| key);
+        self.secret_files.iter().chain(passwords).chain(key).map(|file| file.path.as_path())
+    }
+
+    fn locate(&self, error: ConfigError) -> ConfigError {
+        error.in_file(self.path.as_deref())
+    }
+
+    fn error(&self, message: impl ToString) -> ConfigError {
+        self.locate(ConfigError::new(message.to_string()))
+    }
+
+    fn with_credentials_of(&self, newer: &Config) -> Result<Config, ConfigError> {
+        if newer.name != self.name {
+            let (ours, theirs) = (quoted(&self.name), quoted(&newer.name));
+            return Err(newer.error(format_args!("it is for the cluster {theirs}, not {ours}")));
+        }
+        let Config { path, secret_files, users, tls, insecure, .. } = newer.clone();
+        Ok(Config { path, secret_files, users, tls, insecure, ..self.clone() })
+    }
+
+    fn read_again(&self) -> Option<Result<Config, ConfigError>> {
+        let certificates = self.tls.iter().flat_map(|tls| {
+            tls.identity.iter().map(|[certificate, _]| certificate).chain([&tls.ca_file])
+        });
+        let others = certificates.map(|file| &file.path).chain(&self.absolute_path);
+        let mut paths = self.credential_paths().chain(others.map(|path| path.as_path()));
+        paths.all(|path| path.is_file() || !path.exists()).then(|| match &self.absolute_path {
+            Some(path) => self.with_credentials_of(&Config::load(path)?),
+            None => Ok(self.clone()),
+        })
     }
 
     fn groups(&self) -> &[Group] {
@@ -107,21 +180,21 @@ impl ConfigExt for Config {
     fn require_node(&self, id: u32) -> Result<&NodeConfig, ConfigError> {
         self.node(id).ok_or_else(|| {
             let ids: Vec<_> = self.nodes.iter().map(|node| node.id.to_string()).collect();
-            ConfigError::new(format!("there is no node {id}; the ids are {}", ids.join(", ")))
-                .in_file(self.path.as_deref())
+            self.error(format_args!("there is no node {id}; the ids are {}", ids.join(", ")))
         })
     }
 
     fn check_exposure(&self, id: u32) -> Result<(), ConfigError> {
         let node = self.require_node(id)?;
-        let missing = match (&self.secret_file, &self.password_file) {
+        let has_passwords = self.users.iter().all(|user| !user.password_files.is_empty());
+        let missing = match (!self.secret_files.is_empty(), has_passwords) {
             _ if self.insecure() => return Ok(()),
-            (Some(_), Some(_)) => return Ok(()),
-            (None, Some(_)) => "`secret_file`",
-            (Some(_), None) => "`password_file`",
-            (None, None) => "`secret_file` and `password_file`",
+            (true, true) => return Ok(()),
+            (false, true) => "`secret_file`",
+            (true, false) => "`password_file`",
+            (false, false) => "`secret_file` and `password_file`",
         };
-        let refuse = |message| ConfigError::at(node.line, message).in_file(self.path.as_deref());
+        let refuse = |message| self.locate(ConfigError::at(node.line, message));
         for address in node.peer.iter().chain([&node.client]).chain(&node.redis).chain(&node.http) {
             let resolved = address.resolve().map_err(|error| refuse(error.to_string()))?;
             if !resolved.ip().to_canonical().is_loopback() {

@@ -11,7 +11,7 @@ use crate::ports::Ports;
 use crate::table::{self, Document, Table, Value};
 use crate::{
     Address, AddressExt, Config, ConfigError, Group, NodeConfig, RedisMode, Role, Storage,
-    Transport,
+    TlsConfig, Transport, users,
 };
 
 type Result<T> = std::result::Result<T, ConfigError>;
@@ -20,6 +20,7 @@ const MAX_NAME_BYTES: usize = 64;
 const MAX_SHARDS: u32 = 64;
 const MAX_NODES: usize = 255;
 const MAX_LANS: usize = 8;
+const MAX_USERS: usize = 1024;
 const MAX_SIZE_BYTES: u64 = 1 << 60;
 
 const DEFAULT_MAX_CLIENTS: u32 = 10_000;
@@ -33,6 +34,8 @@ pub(super) fn config(text: &str, base_dir: &Path) -> Result<Config> {
     // not as missing.
     let storage_table = top.read("storage", |value| value.table(&table::STORAGE))?;
     let redis_table = top.read("redis", |value| value.table(&table::REDIS))?;
+    let tls_table = top.read("tls", |value| value.table(&table::TLS))?;
+    let user_tables = tables(&top, "user", &table::USER, MAX_USERS)?;
     let lan_tables = tables(&top, "lan", &table::LAN, MAX_LANS)?;
     let node_tables = tables(&top, "node", &table::NODE, MAX_NODES)?;
 
@@ -47,23 +50,21 @@ pub(super) fn config(text: &str, base_dir: &Path) -> Result<Config> {
     let redis_mode = redis_mode.map_or(Ok(RedisMode::Standalone), Value::keyword)?;
     let redis_ports = if redis_mode == RedisMode::Cluster { shards } else { 1 };
     let nodes = nodes(&node_tables, (shards, redis_ports), groups.len())?;
-    let credential = |key| {
-        top.read(key, |value| {
-            Ok(CredentialFile { key, path: base_dir.join(value.text()?), line: value.line })
-        })
-    };
+    let secret_files = top.read("secret_file", |value| CredentialFile::listed(value, base_dir))?;
     let max_clients = top.read("max_clients", |value| value.integer(1..=1_000_000))?;
     let closes = redis_table.as_ref().and_then(|redis| redis.get("close_when_cut_off"));
     let max_memory = redis_table.and_then(|redis| redis.get("max_memory"));
     Ok(Config {
         path: None,
+        absolute_path: None,
         name,
         shards,
         transport,
         ring_size: top.read("ring_size", |value| ring_size(value, &nodes))?,
         max_clients: max_clients.unwrap_or(DEFAULT_MAX_CLIENTS) as usize,
-        secret_file: credential("secret_file")?,
-        password_file: credential("password_file")?,
+        secret_files: secret_files.unwrap_or_default(),
+        users: users::read(top.get("password_file"), &user_tables, base_dir)?,
+        tls: tls_table.map(|table| TlsConfig::read(&table, base_dir)).transpose()?,
         insecure: top.read("insecure", Value::boolean)?.unwrap_or(false),
         storage: storage(storage_table)?,
         kv_memory_bytes: max_memory

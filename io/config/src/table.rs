@@ -32,6 +32,8 @@ const TOP: Section = Section {
         "max_clients",
         "storage",
         "redis",
+        "tls",
+        "user",
         "lan",
         "node",
     ],
@@ -40,6 +42,12 @@ pub(super) const STORAGE: Section =
     Section { place: "under [storage]", keys: &["sync", "retention", "segment_size"] };
 pub(super) const REDIS: Section =
     Section { place: "under [redis]", keys: &["max_memory", "mode", "close_when_cut_off"] };
+pub(super) const TLS: Section = Section {
+    place: "under [tls]",
+    keys: &["cert_file", "key_file", "ca_file", "mode", "client_certs"],
+};
+pub(super) const USER: Section =
+    Section { place: "under a [[user]]", keys: &["name", "password_file", "access", "keys"] };
 pub(super) const LAN: Section =
     Section { place: "under a [[lan]]", keys: &["group", "socket_buffer"] };
 pub(super) const NODE: Section = Section {
@@ -82,9 +90,11 @@ fn syntax_error(text: &str, error: &toml::de::Error) -> ConfigError {
     {
         "retype the line, which holds a no-break space or another special character"
     } else if error.message().contains("duplicate") && line.starts_with('[') {
-        "write each node as [[node]], each LAN as [[lan]], and any other section once"
+        "write each node as [[node]], each LAN as [[lan]], each user as [[user]], and any other \
+         section once"
     } else if error.message().contains("duplicate") {
-        "remove one of the two, or start the next node or LAN with [[node]] or [[lan]]"
+        "remove one of the two, or start the next node, LAN or user with [[node]], [[lan]] or \
+         [[user]]"
     } else if line.contains('\\') {
         "write paths with / or put them in single quotes"
     } else if value.is_some_and(|value| !value.is_empty() && !value.contains(['"', '\''])) {
@@ -147,7 +157,7 @@ impl<'a> Table<'a> {
 }
 
 fn stray(key: &str, section: &Section) -> String {
-    let sections = [&TOP, &STORAGE, &REDIS, &LAN, &NODE];
+    let sections = [&TOP, &STORAGE, &REDIS, &TLS, &USER, &LAN, &NODE];
     if let Some(home) = sections.iter().find(|section| section.keys.contains(&key)) {
         return format!(
             "`{key}` is in the wrong place; move it {}",
@@ -206,13 +216,18 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn text(self) -> Result<&'a str> {
+        self.exact_text().map(str::trim)
+    }
+
+    /// With the spaces around it.
+    pub(super) fn exact_text(self) -> Result<&'a str> {
         let text = self.value.as_str().ok_or_else(|| self.error("must be one text, in quotes"))?;
         if text.contains(char::REPLACEMENT_CHARACTER) {
             return Err(self.error("holds bytes that are not Unicode; save the file as UTF-8"));
         }
         match text.trim() {
             "" => Err(self.error("is empty; give it a value or remove the line")),
-            text => Ok(text),
+            _ => Ok(text),
         }
     }
 

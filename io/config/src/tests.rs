@@ -45,7 +45,7 @@ fn edited(from: &str, to: &str) -> Result<Config, ConfigError> {
 fn load(bytes: &[u8]) -> Result<Config, ConfigError> {
     let dir = tempfile::tempdir().unwrap();
     fs::write(dir.path().join("cluster.toml"), bytes).unwrap();
-    Ok(Config { path: None, ..Config::load(dir.path().join("cluster.toml"))? })
+    Ok(Config { path: None, absolute_path: None, ..Config::load(dir.path().join("cluster.toml"))? })
 }
 
 fn local(settings: &str, nodes: u32) -> String {
@@ -81,7 +81,7 @@ fn the_smallest_file_gets_the_defaults() {
     assert_eq!((config.ring_size(), config.max_clients()), (None, 10_000));
     assert_eq!((config.sync(), config.segment_bytes()), (SyncMode::Dsync, None));
     assert_eq!((config.retention_bytes(), config.kv_memory_bytes()), (Some(10 << 30), 1 << 30));
-    assert!(config.password().unwrap().is_none() && config.secret().unwrap().is_none());
+    assert!(config.password().unwrap().is_none() && config.secrets().unwrap().is_empty());
 }
 
 #[test]
@@ -239,20 +239,62 @@ fn credentials_are_read_late_from_beside_the_file_and_never_shown() {
     let write = |name, bytes: &[u8]| fs::write(dir.path().join(name), bytes).unwrap();
     write("cluster.toml", local("secret_file = 'key'\npassword_file = 'pw'", 1).as_bytes());
     let config = Config::load(dir.path().join("cluster.toml")).unwrap();
-    assert_eq!(config.secret().unwrap_err().line(), Some(2));
+    assert_eq!(config.secrets().unwrap_err().line(), Some(2));
     write("key", &[7; 31]);
-    assert!(config.secret().unwrap_err().to_string().contains("holds 31 bytes"));
+    assert!(config.secrets().unwrap_err().to_string().contains("holds 31 bytes"));
     write("key", &[7; 32]);
-    assert_eq!(config.secret().unwrap().unwrap().reveal(), [7; 32]);
+    assert_eq!(config.secrets().unwrap()[0].reveal(), [7; 32]);
 
     write("pw", b"\n");
     assert!(config.password().unwrap_err().to_string().contains("is empty"));
     for saved in [&b"ab"[..], b"ab\r\n", b"\xef\xbb\xbfab\n", b"\xff\xfea\0b\0\r\0\n\0"] {
         write("pw", saved);
         let password = config.password().unwrap().unwrap();
-        let tries = ["ab", "", "a", "abab", "aB"].map(|given| password.matches(given.as_bytes()));
+        let tries = ["ab", "", "a", "ab\0", "aB"].map(|given| password.matches(given.as_bytes()));
         assert_eq!(tries, [true, false, false, false, false]);
         assert_eq!(format!("{password:?}"), "Password(..)");
+    }
+}
+
+const APP: &str = "[[user]]\nname = 'app'\npassword_file = ['new', 'old']\naccess = 'Write'\n";
+
+#[test]
+fn users_have_their_rights_and_the_default_one_is_never_left_open_beside_them() {
+    let dir = tempfile::tempdir().unwrap();
+    ["new", "old"].iter().for_each(|name| fs::write(dir.path().join(name), name).unwrap());
+    let parse = |settings: &str| Config::parse(&local(settings, 1), dir.path()).unwrap();
+    let names = |config: Config| config.users().unwrap().into_iter().map(|user| user.name);
+    assert!(names(parse("")).eq(["default"]) && names(parse(APP)).eq(["app"]));
+    assert!(names(parse(&format!("password_file = 'old'\n{APP}"))).eq(["default", "app"]));
+
+    let app = parse(&format!("{APP}keys = ['a *', ' b']")).user(None).unwrap();
+    let keys = vec!["a *".to_owned(), " b".to_owned()];
+    assert_eq!(app.rights, Rights { access: Access::Write, keys });
+    assert!(app.passwords[0].matches(b"new") && app.passwords[1].matches(b"old"));
+    let wider = parse(&format!("{APP}keys = ['a', '*']")).user(Some("app")).unwrap().rights;
+    assert!(wider.include(&app.rights) && !app.rights.include(&wider) && !wider.are_all());
+    let error = parse(APP).user(Some("web")).unwrap_err().to_string();
+    assert!(error.contains("there is no user \"web\"; the users are app"), "{error}");
+}
+
+#[test]
+fn a_mistake_in_a_user_or_in_tls_is_named() {
+    for (settings, cause) in [
+        (APP.replace("'app'", "'default'"), "line 3: `name` cannot be \"default\""),
+        (APP.replace("'app'", "'my app'"), "without spaces"),
+        (APP.repeat(2), "is taken by the user on line 2"),
+        (APP.replace("'Write'", "'all'"), "write \"read\" or \"write\" or \"admin\""),
+        (APP.replace("access = 'Write'", ""), "`access` is missing"),
+        (APP.replace("['new', 'old']", "[]"), "must name 1 to 4 files"),
+        (format!("{APP}keys = []"), "`keys` is empty"),
+        (format!("{APP}keys = ['{}']", "k".repeat(129)), "up to 128 bytes"),
+        ("[tls]\ncert_file = 'c'\nkey_file = 'k'".into(), "`ca_file` is missing"),
+        ("[tls]\nca_file = 'a'\ncert_file = 'c'".into(), "`key_file` is missing"),
+        ("ca_file = 'a'".into(), "move it under [tls]"),
+        ("[tls]\nmode = 'allowed'\nclient_certs = 'required'".into(), "without TLS"),
+    ] {
+        let error = Config::parse(&local(&settings, 1), "").unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
     }
 }
 

@@ -61,7 +61,8 @@ pub fn check_credentials(config: &Config, id: u32) -> Finding {
     use std::os::unix::fs::PermissionsExt;
 
     const CHECK: &str = "credentials";
-    let read = config.check_exposure(id).and_then(|()| Ok((config.secret()?, config.password()?)));
+    let read =
+        config.check_exposure(id).and_then(|()| Ok((config.secrets()?.pop(), config.password()?)));
     let is_public = |path: &&std::path::Path| {
         let modes =
             path.ancestors().map(|part| part.metadata().map_or(0, |it| it.permissions().mode()));

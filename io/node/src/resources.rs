@@ -34,7 +34,7 @@ impl ShardResources {
         node: &NodeConfig,
         dir: &Path,
     ) -> Result<Vec<Self>, NodeError> {
-        let (secret, password) = (config.secret()?, config.password()?);
+        let (secret, password) = (config.secrets()?.into_iter().next(), config.password()?);
         let config = Arc::new(config.clone());
         let peer_ips = node.peer().iter().map(resolve).collect::<Result<Vec<_>, _>>()?;
         let client_ip = resolve(node.client())?;

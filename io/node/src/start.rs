@@ -25,7 +25,7 @@ pub(super) fn start(builder: NodeBuilder, runner: Runner) -> Result<Node, NodeEr
     let node = config.require_node(id)?;
     let _span = tracing::error_span!("node", id).entered();
     config.check_exposure(id)?;
-    config.secret()?;
+    config.secrets()?;
     config.password()?;
     let shards = (0..config.shards()).filter(|&shard| node.follows(shard)).count();
     let lasting_notices = check_host(&builder, node, shards)?;
