@@ -9,4 +9,5 @@ pub(crate) mod inspect;
 pub(crate) mod member;
 pub(crate) mod serve;
 pub(crate) mod status;
+mod store;
 pub(crate) mod tail;

@@ -16,5 +16,6 @@ mod partitions;
 mod power;
 mod readers;
 mod shards;
+mod streams;
 mod support;
 mod upgrade;

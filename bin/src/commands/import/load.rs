@@ -3,15 +3,15 @@
 use std::collections::VecDeque;
 use std::{iter, mem};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use htring_io::{Pending, Reply};
 use htring_kv::{Commands, HEADER_BYTES, Names, Op};
 use htring_rdb::{Command, Key, Sink, Unsupported};
 
 use super::problems::key_name;
-use super::store::{self, Store};
 use super::survey::{Fate, Survey};
 use crate::cli::interrupt;
+use crate::commands::store::{self, Store, Value};
 
 /// Commands are joined into one request up to this size.
 const REQUEST_BYTES: usize = 128 << 10;
@@ -41,29 +41,10 @@ impl Request {
         let reply = pending.wait().with_context(|| self.describe(0))?;
         let mut replies = store::replies(&reply, self.commands)?;
         for index in 0..self.commands {
-            skip_reply(&mut replies).with_context(|| self.describe(index))?;
+            Value::read(&mut replies).with_context(|| self.describe(index))?;
         }
         Ok(())
     }
-}
-
-/// Fails if the reply is an error.
-fn skip_reply(replies: &mut &[u8]) -> Result<()> {
-    let mut lines = 1;
-    // The only strings in these replies are ids, so each is a line.
-    while lines > 0 {
-        let end = memchr::memmem::find(replies, b"\r\n").context(store::MALFORMED)?;
-        let line = &replies[..end];
-        *replies = &replies[end + 2..];
-        lines -= 1;
-        match line {
-            [b'-', error @ ..] => bail!("{}", String::from_utf8_lossy(error)),
-            [b'$', b'0'..=b'9', ..] => lines += 1,
-            [b'*', count @ ..] => lines += htring_resp::integer(count).unwrap_or(0).max(0),
-            _ => {}
-        }
-    }
-    Ok(())
 }
 
 pub(super) struct Load<'a> {

@@ -1,11 +1,10 @@
 //! `htring import`.
 //!
 //! The dump is read twice. The `survey` writes nothing, and finds the `problems`. Then `load` sends
-//! the same commands to the `store`.
+//! the same commands to the store.
 
 mod load;
 mod problems;
-mod store;
 mod survey;
 
 use std::fs::File;
@@ -14,12 +13,13 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use htring_core::membership::Level;
 use htring_core::text::quoted;
 use htring_rdb::{Sink, Summary};
 
 use self::load::Load;
-use self::store::Store;
 use self::survey::Survey;
+use super::store::Store;
 use crate::cli::connect::ClusterArgs;
 use crate::cli::exit::usage;
 use crate::cli::output::{self, say};
@@ -77,7 +77,10 @@ impl Dump {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let began = Instant::now();
     let dump = Dump::open(&args.file)?;
-    let store = Store::connect(&args.cluster)?;
+    let store = Store::connect(&args.cluster, true)?;
+    // Unlike a status, a query waits for its shard to have a leader.
+    store.usage(0..store.client.shards())?;
+    store.require(Level::DATA_TYPES, "an import")?;
     interrupt::catch()?;
 
     let mut survey = Survey::new(&store)?;

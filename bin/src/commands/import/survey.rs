@@ -6,8 +6,8 @@ use anyhow::Result;
 use htring_rdb::{Command, Key, Sink, Summary, Unsupported};
 
 use super::problems::{Kind, Problems, key_name};
-use super::store::{self, Store};
 use crate::cli::{interrupt, units};
+use crate::commands::store::{self, Store};
 
 // The least that the store counts against `max_memory`, beside the bytes themselves.
 const KEY_BYTES: u64 = 128;

@@ -1,24 +1,26 @@
 //! `htring append`.
 
-use std::collections::VecDeque;
+mod log;
+mod stream;
+
+use std::ffi::OsString;
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use htring_core::text::quoted;
-use htring_io::{Client, Error, Pending};
 use indicatif::ProgressBar;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
+use self::log::LogWriter;
+use self::stream::StreamWriter;
+use super::store::StreamArgs;
 use crate::cli::connect::ClusterArgs;
 use crate::cli::exit::usage;
+use crate::cli::interrupt;
 use crate::cli::lines::Lines;
 use crate::cli::output::{self, say};
-use crate::cli::{interrupt, units};
-
-/// The client bounds the bytes that are on their way. This bounds their handles, for tiny lines.
-const WINDOW_RECORDS: usize = 128 << 10;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -27,6 +29,11 @@ pub(crate) struct Args {
     /// The shard to append to
     #[arg(long, value_name = "N", default_value_t = 0)]
     shard: u32,
+    #[command(flatten)]
+    stream: StreamArgs,
+    /// The field of the stream's entry that holds the line [default: data]
+    #[arg(long, value_name = "NAME", requires = "stream")]
+    field: Option<OsString>,
     /// Take the bytes as they are, even if they look like UTF-16 or UTF-32 text
     #[arg(long)]
     binary: bool,
@@ -34,35 +41,33 @@ pub(crate) struct Args {
     cluster: ClusterArgs,
 }
 
-/// What has become of the lines so far. The client stops at a failure, so the durable come first.
-#[derive(Default)]
-struct LogPosition {
-    pending: VecDeque<Pending<u64>>,
-    durable: u64,
-    unknown: u64,
-    offsets: Option<(u64, u64)>,
-    failure: Option<Error>,
+/// Where the lines go. It stops at a failure, so those that arrive are a prefix of the input.
+trait Writer {
+    fn push(&mut self, line: &[u8]) -> Result<()>;
+
+    /// Sends on what it has, and counts what has finished. With `wait`, until nothing is left.
+    fn advance(&mut self, wait: bool);
+
+    fn tally(&mut self) -> &mut Tally;
+
+    /// What was appended where, once all is durable.
+    fn summary(&self) -> String;
 }
 
-impl LogPosition {
-    /// Counts what has finished, and waits until at most `room` are pending.
-    fn collect(&mut self, room: usize) {
-        loop {
-            let must_wait = self.pending.len() > room;
-            let Some(oldest) = self.pending.pop_front_if(|it| must_wait || it.is_finished()) else {
-                return;
-            };
-            match oldest.wait() {
-                Ok(offset) => {
-                    self.durable += 1;
-                    self.offsets.get_or_insert((offset, offset)).1 = offset;
-                }
-                Err(error) => {
-                    self.unknown += u64::from(error.is_unknown());
-                    self.failure.get_or_insert(error);
-                }
-            }
+/// What has become of the lines so far.
+#[derive(Default)]
+struct Tally {
+    durable: u64,
+    unknown: u64,
+    failure: Option<anyhow::Error>,
+}
+
+impl Tally {
+    fn fail(&mut self, lines: u64, error: anyhow::Error) {
+        if error.downcast_ref().is_some_and(htring_io::Error::is_unknown) {
+            self.unknown += lines;
         }
+        self.failure.get_or_insert(error);
     }
 
     fn describe_failure(&self) -> String {
@@ -96,42 +101,27 @@ pub(crate) fn open(path: Option<&Path>) -> Result<File> {
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     let input = open(args.file.as_deref())?;
-    let client = args.cluster.builder(&args.cluster.config()?).stop_on_failure(true).connect()?;
-    client.ready(args.shard).wait()?;
+    let mut writer: Box<dyn Writer> = match args.stream.connect(&args.cluster)? {
+        Some(stream) => Box::new(StreamWriter::new(stream, args.field.clone())?),
+        None => Box::new(LogWriter::connect(&args.cluster, args.shard)?),
+    };
     interrupt::catch()?;
 
     let size_bytes = input.metadata().ok().filter(|it| it.is_file()).map(|it| it.len());
     let typed = std::io::IsTerminal::is_terminal(&input);
     let bar = if typed { ProgressBar::hidden() } else { output::progress("appending", size_bytes) };
-    let mut log_position = LogPosition::default();
-    let sent =
-        send(&client, args.shard, Lines::new(input).binary(args.binary), &mut log_position, &bar);
-    log_position.collect(0);
+    let sent = send(Lines::new(input).binary(args.binary), &mut *writer, &bar);
+    writer.advance(true);
     drop(bar);
 
-    let result = log_position.failure.take().map_or(sent, |error| Err(error.into()));
-    result.with_context(|| log_position.describe_failure())?;
-    let appended = format!("appended {}", units::counted(log_position.durable, "record"));
-    match log_position.offsets {
-        None => say!("{appended}"),
-        Some((first, last)) if first == last => {
-            say!("{appended} to shard {} at offset {first}", args.shard)
-        }
-        Some((first, last)) => {
-            say!("{appended} to shard {} at offsets {first} to {last}", args.shard)
-        }
-    }
+    let tally = writer.tally();
+    tally.failure.take().map_or(sent, Err).with_context(|| tally.describe_failure())?;
+    say!("{}", writer.summary())
 }
 
 /// Sends lines until the input ends or one of them has failed.
-fn send(
-    client: &Client,
-    shard: u32,
-    mut lines: Lines<File>,
-    log_position: &mut LogPosition,
-    bar: &ProgressBar,
-) -> Result<()> {
-    while log_position.failure.is_none() {
+fn send(mut lines: Lines<File>, writer: &mut dyn Writer, bar: &ProgressBar) -> Result<()> {
+    while writer.tally().failure.is_none() {
         // A quiet pipe must hide neither a failure nor a signal. Ctrl-C also ends the pipe's
         // writer, whose last line is then cut short, so the signal is looked for last.
         let more = !is_readable(lines.input()) || lines.fill()?;
@@ -142,10 +132,10 @@ fn send(
         let mut bytes = 0;
         while let Some(line) = lines.next_buffered() {
             bytes += line.len() as u64 + 1;
-            log_position.pending.push_back(client.append(shard, line));
+            writer.push(line)?;
         }
         bar.inc(bytes);
-        log_position.collect(WINDOW_RECORDS);
+        writer.advance(false);
     }
     Ok(())
 }

@@ -1,10 +1,14 @@
-//! The cluster's key-value store, as an import reaches it: through the native client.
+//! The cluster's key-value store, as the commands reach it: through the native client, so that a
+//! write happens exactly once through a failover.
+
+mod stream;
+mod value;
 
 use std::iter;
 use std::ops::Range;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use htring_core::membership::Level;
 use htring_io::{Client, MAX_REQUEST_BYTES, RedisMode, Reply};
 use htring_kv::{
@@ -13,10 +17,12 @@ use htring_kv::{
 use htring_rdb::Command;
 use htring_resp::Protocol;
 
+pub(super) use self::stream::{Entry, Id, Stream, StreamArgs};
+pub(super) use self::value::{Refusal, Value};
 use crate::cli::connect::ClusterArgs;
 use crate::cli::interrupt;
 
-pub(super) const MALFORMED: &str = "the store's reply is malformed";
+const MALFORMED: &str = "the store's reply is malformed";
 /// A cluster that has just been started or upgraded is about to raise its level.
 const LEVEL_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -27,9 +33,10 @@ pub(super) struct Store {
 }
 
 impl Store {
-    pub(super) fn connect(cluster: &ClusterArgs) -> Result<Self> {
+    /// With `stop_on_failure`, no request runs after one that has failed.
+    pub(super) fn connect(cluster: &ClusterArgs, stop_on_failure: bool) -> Result<Self> {
         let config = cluster.config()?;
-        // An import is often a store's first writer, whose seed keys its hash function for good.
+        // This may be a store's first writer, whose seed keys its hash function for good.
         let mut seed = [0; 16];
         getrandom::fill(&mut seed).map_err(std::io::Error::other)?;
         let header = Header {
@@ -39,16 +46,12 @@ impl Store {
             memory_bytes: config.kv_memory_bytes(),
             seed,
         };
-        let client = cluster.builder(&config).stop_on_failure(true).connect()?;
-        let store = Self { client, is_cluster: config.redis_mode() == RedisMode::Cluster, header };
-        // Unlike a status, a query waits for its shard to have a leader.
-        store.usage(0..config.shards())?;
-        store.require(Level::DATA_TYPES)?;
-        Ok(store)
+        let client = cluster.builder(&config).stop_on_failure(stop_on_failure).connect()?;
+        Ok(Self { client, is_cluster: config.redis_mode() == RedisMode::Cluster, header })
     }
 
     /// Below the level, a shard would stop silently at the first command that is new to it.
-    fn require(&self, level: Level) -> Result<()> {
+    pub(super) fn require(&self, level: Level, who: &str) -> Result<()> {
         let mut lowest = 0;
         let reached = interrupt::wait_for(LEVEL_PATIENCE, || {
             let nodes = self.client.status().nodes;
@@ -60,7 +63,7 @@ impl Store {
         });
         reached?.with_context(|| {
             format!(
-                "the cluster is at feature level {lowest}, and an import needs {level}; \
+                "the cluster is at feature level {lowest}, and {who} needs {level}; \
                  the level rises once every node is up and runs this release"
             )
         })
@@ -85,12 +88,8 @@ impl Store {
     /// The cluster's time, by which keys expire, and not that of this host.
     pub(super) fn now_ms(&self) -> Result<i64> {
         let reply = self.query(0, Op::Time)?;
-        // The lines that frame the two numbers start with a mark, and so are no numbers.
-        let lines = replies(&reply, 1)?.split(u8::is_ascii_whitespace);
-        match lines.filter_map(htring_resp::integer).collect::<Vec<_>>()[..] {
-            [seconds, micros] => Ok(seconds * 1000 + micros / 1000),
-            _ => bail!(MALFORMED),
-        }
+        let [seconds, micros] = Value::read(&mut replies(&reply, 1)?)?.into_array()?;
+        Ok(seconds.integer()? * 1000 + micros.integer()? / 1000)
     }
 
     /// What these shards hold together.
