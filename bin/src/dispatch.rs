@@ -9,7 +9,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::bench;
 use crate::cli::{exit, logging, output};
 use crate::commands::{
-    append, backup, clock, doctor, import, inspect, member, serve, status, tail,
+    append, backup, clock, doctor, import, inspect, leader, member, serve, status, tail,
 };
 use crate::local::{demo, dev, netns};
 
@@ -33,15 +33,17 @@ enum Command {
     Dev(dev::Args),
     /// Run one node; SIGTERM hands leadership over and stops it
     Serve(serve::Args),
-    /// Append each line of a file or of standard input as a record
+    /// Append each line of a file or of standard input to the log or to a stream
     Append(append::Args),
-    /// Print the records, one a line
+    /// Print the log's records or a stream's entries, one a line
     Tail(tail::Args),
     /// Show every node and shard
     Status(status::Args),
     /// Change which nodes vote
     #[command(subcommand)]
     Member(member::Command),
+    /// Move the leadership of every shard to one node, as before maintenance on the others
+    Leader(leader::Args),
     /// Repair the cluster's time
     #[command(subcommand)]
     Clock(clock::Command),
@@ -77,6 +79,7 @@ impl Command {
             Self::Tail(args) => tail::run(&args),
             Self::Status(args) => status::run(&args),
             Self::Member(command) => member::run(&command),
+            Self::Leader(args) => leader::run(&args),
             Self::Clock(command) => clock::run(&command),
             Self::Backup(args) => backup::backup(&args),
             Self::Restore(args) => backup::restore(&args),

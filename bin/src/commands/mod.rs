@@ -6,6 +6,7 @@ pub(crate) mod clock;
 pub(crate) mod doctor;
 pub(crate) mod import;
 pub(crate) mod inspect;
+pub(crate) mod leader;
 pub(crate) mod member;
 pub(crate) mod serve;
 pub(crate) mod status;

@@ -60,6 +60,7 @@ pub(crate) fn first_membership<M: StateMachine>(
         ring_size: *ring_size,
         level: applied.level(),
         time_lead: applied.time_lead(),
+        preferred_leader: None,
         // All must be blank, not only a quorum: one that is absent may hold an earlier cluster.
         slots: listed.iter().map(slot).collect::<Option<_>>()?,
     };

@@ -10,7 +10,7 @@ use super::upgrade;
 use super::view::View;
 use crate::interface::Outbox;
 use crate::membership::{Change, Level, Membership};
-use crate::types::{ClientId, Moment, Nodes};
+use crate::types::{ClientId, Moment, NodeId, Nodes};
 use crate::wire::client::{ChangeMembers, Changed, Failed, Response};
 use crate::wire::peer::{Impairment, RequestChange};
 
@@ -35,6 +35,7 @@ pub(crate) fn is_done(view: &View, now: &Membership, change: &Change) -> bool {
         Change::AddToRow { slots, .. } => slots.iter().all(|it| now.slot(it.node).is_some()),
         Change::Remove { node } => now.slot(*node).is_none(),
         Change::AlignClock => view.clock.excess().is_none(),
+        Change::PreferLeader { node } => now.preferred_leader.unwrap_or(NodeId::NONE) == *node,
     }
 }
 
@@ -55,7 +56,25 @@ fn apply(view: &View, now: &Membership, change: &Change) -> Result<Membership, S
                 Ok(Membership { time_lead, ..now.next() })
             }
         },
+        Change::PreferLeader { node } => {
+            let preferred_leader = Some(*node).filter(|&node| node != NodeId::NONE);
+            let obstacle = upgrade::obstacle(view, now, Level::PREFERRED_LEADER)
+                .or_else(|| unfitness(view, now, preferred_leader?));
+            obstacle.map_or(Ok(Membership { preferred_leader, ..now.next() }), Err)
+        }
     }
+}
+
+/// Why `node` would not take over now, even if it were preferred.
+fn unfitness(view: &View, now: &Membership, node: NodeId) -> Option<String> {
+    let state = view.live_voters().find(|voter| voter.1 == node).map(|voter| voter.2);
+    let why = match state.map(|state| state.impairment) {
+        Some(Impairment::None) => return None,
+        Some(impairment) => impairment.to_string(),
+        None if now.position_of(node).is_some() => "is not reachable".into(),
+        None => "has no vote".into(),
+    };
+    Some(format!("node {node} cannot lead: it {why}"))
 }
 
 /// The membership after `change`, unless it breaks a rule or would leave no working quorum.

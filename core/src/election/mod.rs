@@ -319,7 +319,11 @@ fn reason_to_make_way(view: &View, leader: &Leader) -> Option<&'static str> {
     let is_equal =
         best.node != view.node() && best.impairment == own && own <= Impairment::DiskFull;
     let is_due = view.now - leader.since >= MIN_TENURE;
-    if !is_equal || !is_due || best.unmeasured || !view.can_elect(view.membership.as_ref()?) {
+    if !is_equal || !is_due || !view.can_elect(view.membership.as_ref()?) {
+        None
+    } else if !best.unwanted {
+        Some("another node is the preferred leader")
+    } else if best.unmeasured {
         None
     } else if best.remoteness < view.remoteness(view.node()) {
         Some("it is far from the other acceptors")

@@ -26,8 +26,8 @@ const POLL_LIFE: Duration = Duration::from_secs(1);
 pub(crate) struct Election {
     /// Since when there has been neither a leader nor a candidate.
     vacant_since: Moment,
-    /// The candidate that this node last promised, and when.
-    backing: Option<(NodeId, Moment)>,
+    /// The ballot that this node last promised, and when.
+    backing: Option<(Ballot, Moment)>,
     quiet_until: Moment,
     polls: u64,
     poll: Option<Poll>,
@@ -47,10 +47,12 @@ struct Poll {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank {
     pub(crate) impairment: Impairment,
+    /// It is not the one that an operator has asked for.
+    pub(crate) unwanted: bool,
     /// A node that has just started may be anywhere, so it comes after those that know.
     pub(crate) unmeasured: bool,
     pub(crate) remoteness: u32,
-    /// How many voters come between the shard's preferred one and it.
+    /// How many voters come between the shard's first choice and it.
     pub(crate) place: usize,
     pub(crate) node: NodeId,
 }
@@ -58,13 +60,15 @@ pub(crate) struct Rank {
 /// The live voters, from the best leader to the worst. Shards start at different voters.
 pub(crate) fn ranking(view: &View) -> Vec<Rank> {
     let count = view.membership.as_ref().map_or(1, |members| members.quorums().acceptors());
-    let preferred = view.settings.shard as usize % count;
+    let first_choice = view.settings.shard as usize % count;
+    let preferred = view.membership.as_ref().and_then(|members| members.preferred_leader);
     let mut ranking: Vec<_> = (view.live_voters())
         .map(|(at, node, node_state)| Rank {
             impairment: node_state.impairment,
+            unwanted: preferred != Some(node),
             unmeasured: view.measured_remoteness(node).is_none(),
             remoteness: view.remoteness(node),
-            place: (at + count - preferred) % count,
+            place: (at + count - first_choice) % count,
             node,
         })
         .collect();
@@ -73,13 +77,15 @@ pub(crate) fn ranking(view: &View) -> Vec<Rank> {
 }
 
 impl Election {
-    pub(crate) fn back(&mut self, candidate: NodeId, now: Moment) {
-        self.backing = Some((candidate, now));
+    pub(crate) fn back(&mut self, ballot: Ballot, now: Moment) {
+        self.backing = Some((ballot, now));
     }
 
+    /// A leader asks for promises just before it ends its epoch, and is no candidate by those.
     fn backed(&self, view: &View) -> Option<NodeId> {
-        let (candidate, at) = self.backing?;
-        (view.now - at < SUSPECT_AFTER && view.is_live(candidate)).then_some(candidate)
+        let (Ballot { epoch, node, .. }, at) = self.backing?;
+        let is_current = view.membership.as_ref().is_some_and(|members| members.epoch <= epoch);
+        (is_current && view.now - at < SUSPECT_AFTER && view.is_live(node)).then_some(node)
     }
 
     /// Lets all others try first, after this node failed to get a term going or handed one over.

@@ -34,6 +34,8 @@ impl Level {
     pub const SHARD_GROUPS: Self = Self(2);
     /// The key-value store has collections, databases, scripts and subscriptions.
     pub const DATA_TYPES: Self = Self(2);
+    /// The membership can name a preferred leader.
+    pub const PREFERRED_LEADER: Self = Self(2);
     /// The highest that this release has.
     pub const LATEST: Self = Self(2);
 

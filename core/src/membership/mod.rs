@@ -37,6 +37,8 @@ pub struct Membership {
     pub level: Level,
     /// How far the cluster's time runs ahead of the real time.
     pub time_lead: Duration,
+    /// The node that an operator wants to lead, whenever it is as fit as any other.
+    pub preferred_leader: Option<NodeId>,
     /// In the order of their node ids.
     pub slots: Vec<VoterSlot>,
 }
@@ -83,6 +85,10 @@ pub enum Change {
         row: u32,
         #[rkyv(with = Fixed)]
         slots: Vec<VoterSlot>,
+    },
+    /// Names the preferred leader. [`NodeId::NONE`] leaves the choice to the nodes again.
+    PreferLeader {
+        node: NodeId,
     },
 }
 
@@ -229,6 +235,7 @@ impl Membership {
     pub fn without(&self, node: NodeId) -> Result<Self, ChangeError> {
         let mut next = self.next();
         next.slots.retain(|slot| slot.node != node);
+        next.preferred_leader.take_if(|preferred| *preferred == node);
         let next = next.without_lone_voters();
         match (next.voters().count(), self.ring_size) {
             (0, _) => Err(ChangeError::LastAcceptor(node)),
@@ -266,6 +273,7 @@ mod tests {
             ring_size: Some(2),
             level: Level::FIRST,
             time_lead: Duration::ZERO,
+            preferred_leader: None,
             slots,
         };
         assert_eq!(two.without(NodeId(2)), Err(ChangeError::BelowRingSize(2)));

@@ -147,7 +147,7 @@ impl<M: StateMachine> Replica<M> {
             Message::Confirm(confirm) if votes => acceptor.confirm(confirm, out),
             Message::Prepare(prepare) if votes => {
                 if acceptor.prepare(prepare.ballot, out) {
-                    leadership.election.back(node, view.now);
+                    leadership.election.back(prepare.ballot, view.now);
                 }
             }
             message => leadership.handle(view, from, message, acceptor.promised(), out),

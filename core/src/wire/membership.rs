@@ -13,6 +13,8 @@ use crate::archive::{Fixed, Reader};
 use crate::membership::{Level, Membership, VoterSlot};
 use crate::types::{ClusterId, NodeId};
 
+const LEADER_KEY: &str = "leader=";
+
 #[derive(Archive, Serialize, Deserialize)]
 pub struct Layout {
     cluster: ClusterId,
@@ -26,12 +28,17 @@ pub struct Layout {
 
 impl From<&Membership> for Layout {
     fn from(membership: &Membership) -> Self {
-        let Membership { cluster, epoch, ring_size, level, time_lead, ref slots } = *membership;
+        let Membership { cluster, epoch, ring_size, level, time_lead, preferred_leader, ref slots } =
+            *membership;
         let mut text = format!("{level} {}", time_lead.as_micros());
         if membership.is_grid() {
             assert!(level >= Level::GRIDS, "an older release would count votes instead of rows");
             let rows = slots.iter().filter_map(|slot| Some(slot.row?.to_string()));
             text = format!("{text} {}", rows.collect::<Vec<_>>().join(","));
+        }
+        if let Some(node) = preferred_leader {
+            assert!(level >= Level::PREFERRED_LEADER, "a membership of level 1 has no text");
+            text = format!("{text} {LEADER_KEY}{node}");
         }
         let extension = (level > Level::FIRST).then(|| VoterSlot::new(NodeId::NONE, text));
         let slots = extension.into_iter().chain(slots.iter().cloned()).collect();
@@ -45,20 +52,21 @@ impl From<Layout> for Membership {
         let first = slots.first().filter(|slot| slot.node == NodeId::NONE);
         let extension = first.and_then(|slot| parse(&slot.address));
         slots.drain(..usize::from(extension.is_some()));
-        let (level, time_lead, rows) = extension.unwrap_or_default();
+        let (level, time_lead, rows, preferred_leader) = extension.unwrap_or_default();
         slots.iter_mut().zip(rows).for_each(|(slot, row)| slot.row = Some(row));
-        Self { cluster, epoch, ring_size, level, time_lead, slots }
+        Self { cluster, epoch, ring_size, level, time_lead, preferred_leader, slots }
     }
 }
 
-/// The level, the lead in microseconds, and in a grid each slot's row. Later levels may append
-/// words. A node stops at a level that it lacks, so it need not keep them.
-fn parse(text: &str) -> Option<(Level, Duration, Vec<u32>)> {
+/// The level, the lead in microseconds, in a grid each slot's row, and any preferred leader. Later
+/// levels may append words. A node stops at a level that it lacks, so it need not keep them.
+fn parse(text: &str) -> Option<(Level, Duration, Vec<u32>, Option<NodeId>)> {
     let mut words = text.split(' ');
     let level = Some(Level(words.next()?.parse().ok()?)).filter(|&level| level > Level::FIRST)?;
     let time_lead = Duration::from_micros(words.next()?.parse().ok()?);
+    let leader = words.clone().find_map(|word| word.strip_prefix(LEADER_KEY)?.parse().ok());
     let rows = words.next().into_iter().flat_map(|word| word.split(','));
-    Some((level, time_lead, rows.map_while(|row| row.parse().ok()).collect()))
+    Some((level, time_lead, rows.map_while(|row| row.parse().ok()).collect(), leader.map(NodeId)))
 }
 
 impl Archive for Membership {

@@ -1,5 +1,7 @@
 //! The messages between the nodes of a shard. The driver knows who sent each.
 
+use std::fmt;
+
 use bytes::Bytes;
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -38,6 +40,20 @@ pub enum Impairment {
     /// It reaches too few acceptors to be elected.
     CutOff,
     Stopping,
+}
+
+/// What is said of such a node, after its name.
+impl fmt::Display for Impairment {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::None => "is well",
+            Self::DiskFull => "has a disk that is nearly full",
+            Self::Lagging => "is catching up",
+            Self::Stalled => "has a disk that has stalled",
+            Self::CutOff => "reaches too few acceptors",
+            Self::Stopping => "is stopping",
+        })
+    }
 }
 
 /// What a node tells its peers at once when it changes, and not only with the next heartbeat.

@@ -18,6 +18,8 @@ pub struct ShardStatus {
     pub state: ShardState,
     /// The node that leads, if this one knows of any.
     pub leader: Option<u32>,
+    /// The node that leads whenever it is fit to, if an operator has named one.
+    pub preferred_leader: Option<u32>,
     /// Whether this node counts in quorums.
     pub voting: bool,
     /// The nodes that the token visits, from the leader on.

@@ -48,6 +48,7 @@ static SAMPLES: LazyLock<BTreeMap<String, Bytes>> = LazyLock::new(|| {
         ring_size: Some(1),
         level: Level::FIRST,
         time_lead: Duration::ZERO,
+        preferred_leader: None,
         slots,
     };
     let value = || Value { time, batches: ids(), change: Some(members.clone()) };
@@ -111,6 +112,11 @@ static SAMPLES: LazyLock<BTreeMap<String, Bytes>> = LazyLock::new(|| {
     let grid: Vec<Message> = vec![
         Propose { values: vec![Value { change: change_grid, ..value() }], ..propose() }.into(),
         RequestChange { epoch: 8, change: Change::add(node, "a".into(), Some(40)) }.into(),
+    ];
+    let change_leader = Some(Membership { level, preferred_leader: Some(node), ..members.clone() });
+    let leader: Vec<Message> = vec![
+        Propose { values: vec![Value { change: change_leader, ..value() }], ..propose() }.into(),
+        RequestChange { epoch: 8, change: Change::PreferLeader { node } }.into(),
     ];
     let messages: Vec<Message> = vec![
         batch.clone().into(),
@@ -215,6 +221,7 @@ static SAMPLES: LazyLock<BTreeMap<String, Bytes>> = LazyLock::new(|| {
     }
     add!(messages: Message = "", requests: Request = "", responses: Response = "");
     add!(stored: Stored = "", level_2: Message = "/2", grid: Message = "/grid");
+    add!(leader: Message = "/leader");
     samples
 });
 

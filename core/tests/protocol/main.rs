@@ -17,6 +17,7 @@ mod machines;
 mod members;
 mod paxos;
 mod pipeline;
+mod preference;
 mod reads;
 mod register;
 mod relays;

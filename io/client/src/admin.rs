@@ -78,6 +78,17 @@ impl Client {
         self.change(None, &Change::AlignClock)
     }
 
+    /// Has node `id` lead every shard, from now on and whenever it is as fit as any other voter.
+    /// `None` leaves the choice to the nodes again. It blocks until that is decided; the node may
+    /// take over a moment later.
+    ///
+    /// After a failure some shards may have made the change. Calling again finishes it.
+    pub fn prefer_leader(&self, id: Option<u32>) -> Result<(), Error> {
+        id.map(|id| self.0.config.require_node(id)).transpose().map_err(Error::invalid)?;
+        self.require(Level::PREFERRED_LEADER)?;
+        self.change(None, &Change::PreferLeader { node: id.map_or(NodeId::NONE, NodeId) })
+    }
+
     /// A node that is too old would not even understand the request.
     fn require(&self, level: Level) -> Result<(), Error> {
         let nodes = self.status().nodes;

@@ -1,4 +1,4 @@
-//! Nodes are added and removed under load.
+//! Nodes are added, removed and made to lead under load.
 
 use htring_io::Role;
 use htring_tests::harness::{Cluster, Process};
@@ -98,4 +98,33 @@ fn a_removal_that_would_stop_the_cluster_is_refused() {
     cluster.kill(2);
     cluster.run("member remove 1 --timeout 60s", b"").assert_fails(1, &["last acceptor"]);
     cluster.run("append --timeout 60s", b"a\n").bytes();
+}
+
+#[test]
+fn leadership_moves_under_load_to_the_node_that_is_named_and_spreads_again() {
+    let mut cluster = Cluster::builder().replicas(3).learners(1).shards(2).start();
+    let leaders = |cluster: &Cluster| [0, 1].map(|shard| cluster.leader(shard));
+    let load = cluster.load().patient().start();
+    for id in [3, 1, 2] {
+        load.wait_for_progress();
+        // Under load a node can be behind for a moment, and is then refused.
+        let said = cluster.wait_for("the node to be fit", || {
+            let ended = cluster.run(&format!("leader {id} --timeout 60s"), b"");
+            (!ended.stderr.contains("catching up")).then(|| ended.text())
+        });
+        assert!(said.starts_with(&format!("node {id} leads every shard")), "{said}");
+        cluster.wait_until("all to follow", || leaders(&cluster) == [id; 2]);
+    }
+    assert!(cluster.run("status", b"").text().contains("2 preferred"));
+    cluster.kill(2);
+    load.wait_for_progress();
+    cluster.start(2);
+    let history = load.finish();
+    cluster.wait_until("node 2 to lead again", || leaders(&cluster) == [2; 2]);
+    assert_eq!(history.failures().next(), None);
+    history.check(&cluster);
+
+    cluster.run("leader 4", b"").assert_fails(1, &["node 4 cannot lead: it has no vote"]);
+    cluster.run("leader auto --timeout 60s", b"").text();
+    cluster.wait_until("the leaders to spread", || leaders(&cluster) == [1, 2]);
 }

@@ -14,6 +14,7 @@ use crate::cli::units::list;
 pub(super) struct ShardHealth {
     pub(super) shard: u32,
     pub(super) leader: Option<u32>,
+    pub(super) preferred_leader: Option<u32>,
     pub(super) ring: Vec<u32>,
     pub(super) acceptors: Vec<u32>,
     pub(super) joining: Vec<u32>,
@@ -77,6 +78,7 @@ impl ShardHealth {
         Some(Self {
             shard,
             leader: view.leader,
+            preferred_leader: view.preferred_leader,
             ring: view.ring.clone(),
             acceptors: view.acceptors.clone(),
             joining: view.joining.clone(),

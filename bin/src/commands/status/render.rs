@@ -65,13 +65,14 @@ fn summary(health: &ShardHealth) -> String {
         Some(id) => format!("leader {id}, ring {}", list(&health.ring, " > ")),
         None => "no leader".to_owned(),
     };
+    let preferred = health.preferred_leader.map_or(String::new(), |id| format!(", {id} preferred"));
     let rows: Vec<_> = health.rows.iter().map(|row| list(row, " ")).collect();
     let quorums = match rows.is_empty() {
         true => format!("{ring_size} decide and {electing_quorum} elect"),
         false => format!("a row of [{}] decides and one of each row elects", rows.join(" | ")),
     };
     format!(
-        "shard {shard}: {leader}; of {}, {quorums}, so writing survives {} and electing {}",
+        "shard {shard}: {leader}{preferred}; of {}, {quorums}, so writing survives {} and electing {}",
         counted(health.acceptors.len() as u64, "acceptor"),
         counted(health.failures_survived_writing.into(), "failure"),
         health.failures_survived_electing,

@@ -41,6 +41,7 @@ pub(super) fn status<D: Disk, M: StateMachine>(parts: &Parts<D, M>) -> ShardStat
         let empty_slots = membership.slots.iter().filter(|slot| slot.nonce.is_none());
         status.history = format!("{:016x}", membership.cluster.0);
         status.epoch = membership.epoch;
+        status.preferred_leader = membership.preferred_leader.map(|node| node.0);
         status.acceptors = ids(&membership.nodes().0);
         status.joining = empty_slots.map(|slot| slot.node.0).collect();
         let row = |&row: &_| ids(&membership.ring(NodeId::NONE, row));
