@@ -1,9 +1,9 @@
-//! An operator who adds and removes acceptors, storm or not.
+//! An operator who adds and removes acceptors and moves the leadership, storm or not.
 
 use std::collections::BTreeSet;
 
 use htring_core::membership::Change;
-use htring_core::types::ClientId;
+use htring_core::types::{ClientId, NodeId};
 use htring_core::wire::client::{ChangeMembers, Response};
 use htring_io::Role;
 
@@ -41,7 +41,10 @@ impl Admin {
         }
         let voters = world.plan.roles.iter().filter(|&&role| role != Role::Learner).count();
         let node = world.rng.usize(..voters);
-        let (change, success) = if world.rng.bool() {
+        let (change, success) = if world.rng.u8(..5) == 0 {
+            let node = if world.rng.u8(..4) == 0 { NodeId::NONE } else { node_id(node) };
+            (Change::PreferLeader { node }, "LeaderPreferred")
+        } else if world.rng.bool() {
             for index in 0..world.processes.len() {
                 if world.processes[index].node == node && world.processes[index].origin.is_none() {
                     world.start(index);

@@ -19,6 +19,7 @@ const OUTCOMES: &[&str] = &[
     "MergedAcrossShards",
     "MemberAdded",
     "MemberRemoved",
+    "LeaderPreferred",
     "Rejoin",
     "FreshRead",
     "ProgressDespiteFaults",

@@ -114,7 +114,8 @@ pub(super) fn read_back(world: &mut World) {
 pub(super) fn rebuild_all_but_the_ring(world: &mut World) {
     let Some(membership) = world.oracles[0].membership.clone() else { return };
     let quorums = membership.quorums();
-    if world.plan.shards > 1 || membership.is_grid() || quorums.deciding() >= quorums.electing() {
+    let leader_may_move = world.plan.shards > 1 || membership.preferred_leader.is_some();
+    if leader_may_move || membership.is_grid() || quorums.deciding() >= quorums.electing() {
         return;
     }
     // Old heartbeats of the storm are still on their way, and could cost the leader its office.
