@@ -3,5 +3,6 @@ const globals = require("globals");
 
 module.exports = [
   js.configs.recommended,
-  { languageOptions: { sourceType: "commonjs", globals: globals.node } },
+  { ignores: ["io/**"], languageOptions: { sourceType: "commonjs", globals: globals.node } },
+  { files: ["io/**/*.js"], languageOptions: { sourceType: "module", globals: globals.browser } },
 ];

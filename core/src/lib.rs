@@ -45,5 +45,5 @@ pub mod types;
 pub mod wire;
 
 pub use cluster::copies::Copies;
-pub use state_machine::{RestoreError, Snapshot, StateMachine, Wakes};
+pub use state_machine::{Gauges, RestoreError, Snapshot, StateMachine, Wakes};
 pub use types::Time;

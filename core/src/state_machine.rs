@@ -30,6 +30,28 @@ impl<'a> Wakes<'a> {
     }
 }
 
+/// The names of a gauge's labels, each with its value.
+type Labels<'a> = &'a [(&'static str, &'a [u8])];
+type SetGauge<'a> = &'a mut dyn FnMut(&'static str, &'static str, Labels<'_>, u64);
+
+/// Takes the figures of [`StateMachine::gauges`].
+pub struct Gauges<'a>(SetGauge<'a>);
+
+impl<'a> Gauges<'a> {
+    /// Passes on the arguments of each [`set`](Self::set). A test can use this to see them.
+    pub fn new(set: SetGauge<'a>) -> Self {
+        Self(set)
+    }
+
+    /// Gives the metric `htring_NAME` a value, for this shard and these labels.
+    ///
+    /// Names consist of ASCII letters, digits and `_`. A label's value may be any bytes, and is
+    /// escaped and shortened. A shard shows its first 1,000 values.
+    pub fn set(&mut self, name: &'static str, help: &'static str, labels: Labels<'_>, value: u64) {
+        self.0(name, help, labels, value);
+    }
+}
+
 /// State that the cluster replicates. Each shard of each replica has one instance, on one thread.
 ///
 /// All that changes the state must be deterministic: no clock but `now`, no randomness, no I/O,
@@ -101,6 +123,12 @@ pub trait StateMachine: 'static {
     /// of snapshots, since a restore wakes every waiter.
     fn take_wakes(&mut self, wakes: &mut Wakes<'_>) {
         let _ = wakes;
+    }
+
+    /// Tells figures about the state, for `/metrics`. On a node with an `http` port it is called
+    /// about once a second, and never between two slices. It must be cheap.
+    fn gauges(&self, gauges: &mut Gauges<'_>) {
+        let _ = gauges;
     }
 
     /// The time at which [`on_deadline`](Self::on_deadline) should next run. Must be cheap.

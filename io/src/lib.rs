@@ -11,7 +11,7 @@ pub use htring_config::{
 };
 pub use htring_core::types::MAX_REQUEST_BYTES;
 pub use htring_core::wire::status::{ShardState, ShardStatus};
-pub use htring_core::{RestoreError, Snapshot, StateMachine, Time, Wakes};
+pub use htring_core::{Gauges, RestoreError, Snapshot, StateMachine, Time, Wakes};
 #[cfg(feature = "node")]
 pub use htring_node::{Node, NodeBuilder, NodeError, service};
 pub use htring_wal::{SyncMode, spawn_unpinned};

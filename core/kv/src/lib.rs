@@ -27,6 +27,7 @@ mod execute;
 mod feed;
 mod float;
 mod garbage;
+mod gauges;
 mod glob;
 mod machine;
 mod marks;

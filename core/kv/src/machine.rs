@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use htring_core::membership::Level;
-use htring_core::{RestoreError, Snapshot, StateMachine, Time, Wakes};
+use htring_core::{Gauges, RestoreError, Snapshot, StateMachine, Time, Wakes};
 use triomphe::Arc;
 
 use crate::store::Store;
@@ -140,6 +140,10 @@ impl StateMachine for Machine {
 
     fn take_wakes(&mut self, wakes: &mut Wakes<'_>) {
         self.store_mut().notices.take_wakes(wakes);
+    }
+
+    fn gauges(&self, gauges: &mut Gauges<'_>) {
+        crate::gauges::tell(self.store(), gauges);
     }
 
     fn next_deadline(&self) -> Option<Time> {

@@ -136,6 +136,11 @@ impl<M: StateMachine> AppliedState<M> {
         self.job.is_none()
     }
 
+    /// The state machine, unless it is in the middle of something.
+    pub(crate) fn idle_machine(&self) -> Option<&M> {
+        self.machine.as_ref().filter(|_| self.is_idle())
+    }
+
     pub(crate) fn state_digest(&self) -> Option<u64> {
         assert!(self.is_idle());
         self.machine.as_ref()?.state_digest()

@@ -134,6 +134,18 @@ impl ClusterClock {
             .then(|| Skew { ahead: wall > median, by: distance(wall, median) })
     }
 
+    /// The same of another node's clock.
+    pub(crate) fn skew_of(&self, reading: Reading) -> Option<Skew> {
+        let [time, median] = [reading, self.median].map(|it| it.as_of(self.own.now));
+        Some(Skew { ahead: time > median, by: distance(time, median) })
+            .filter(|skew| skew.by >= TOLERANCE)
+    }
+
+    /// How far this node's clock is ahead of the median, however little.
+    pub(crate) fn ahead_micros(&self) -> i64 {
+        self.own.wall.as_micros().wrapping_sub(self.median.as_of(self.own.now).as_micros()) as i64
+    }
+
     /// What the cluster's time would be if the log were not ahead.
     pub(crate) fn agreed(&self) -> Time {
         let median = self.median.as_of(self.own.now);

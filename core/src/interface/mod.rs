@@ -8,13 +8,13 @@ pub(crate) use outbox::Outbox;
 
 use crate::membership::{Level, Membership, VoterSlot};
 use crate::types::{
-    Ballot, BitSet, ClientId, ClusterId, Incarnation, Instance, Lan, Member, NodeId, Origin, Time,
-    WriteId,
+    Ballot, BitSet, ClientId, ClusterId, Incarnation, Instance, Lan, Member, NodeId, Origin, Skew,
+    Time, WriteId,
 };
 use crate::wire::batch::Batch;
 use crate::wire::client::{ChangeMembers, Query, Response, Submit};
 use crate::wire::log::{Entry, Vote};
-use crate::wire::peer::Message;
+use crate::wire::peer::{Message, NodeState};
 
 /// What the cluster file and the host say. After forming, the log's membership overrules `listed`.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -241,5 +241,21 @@ pub struct Report {
     /// Its disk holds up a sync, or takes no writes.
     pub stalled: bool,
     pub digest: u32,
+    /// How far this node's clock is ahead of the median of the voters' clocks.
+    pub clock_ahead_micros: i64,
+    /// Those that it reaches, and that are of no other cluster.
+    pub peers: Vec<PeerReport>,
     pub warnings: Vec<String>,
+}
+
+/// Another node, as of its last heartbeat.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct PeerReport {
+    pub node: NodeId,
+    pub state: NodeState,
+    pub voting: bool,
+    /// How many instances it was behind this node.
+    pub lag: u64,
+    /// How far its clock is off, if it is wrong.
+    pub skew: Option<Skew>,
 }

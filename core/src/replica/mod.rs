@@ -46,7 +46,7 @@ use crate::roles::broadcaster::Broadcaster;
 use crate::roles::coordinator::Coordinator;
 use crate::roles::learner::Learner;
 use crate::roles::ring::Ring;
-use crate::state_machine::{Snapshot, StateMachine};
+use crate::state_machine::{Gauges, Snapshot, StateMachine};
 use crate::types::{Clock, Instance, Lan, Moment, NodeId, Origin, Time, WriteId};
 use crate::wire::client::{Outcome, Refusal, Response};
 use crate::wire::log::LogPosition;
@@ -330,6 +330,11 @@ impl<M: StateMachine> Replica<M> {
         let lag = self.known_decided() - self.applied.delivered();
         let waited = self.leadership.waited(self.view.now);
         report::report(&self.view, &self.applied, &self.audit, (lag, &self.pace, waited))
+    }
+
+    /// False if there is no state machine, or it is in the middle of a command.
+    pub fn gauges(&self, gauges: &mut Gauges<'_>) -> bool {
+        self.applied.idle_machine().map(|machine| machine.gauges(gauges)).is_some()
     }
 
     /// Whether it takes more request batches now.

@@ -9,7 +9,7 @@ use crate::cluster::bootstrap::{is_ready_to_bootstrap, lost};
 use crate::cluster::peers::Peer;
 use crate::cluster::upgrade;
 use crate::cluster::view::View;
-use crate::interface::{Event, Report};
+use crate::interface::{Event, PeerReport, Report};
 use crate::membership::Membership;
 use crate::state_machine::StateMachine;
 use crate::types::{Instance, Lan, Moment, Nodes, Roughly};
@@ -88,8 +88,22 @@ pub(crate) fn report<M: StateMachine>(
         late: pace.is_late(),
         stalled,
         digest: applied.digest(),
+        clock_ahead_micros: view.clock.ahead_micros(),
+        peers: view.peers.reachable().filter_map(|peer| peer_report(view, peer)).collect(),
         warnings,
     }
+}
+
+fn peer_report(view: &View, peer: &Peer) -> Option<PeerReport> {
+    let (ours, state) = (view.membership.as_ref(), peer.node_state());
+    let is_stranger = ours.zip(state.cluster).is_some_and(|(ours, theirs)| ours.cluster != theirs);
+    (!is_stranger).then(|| PeerReport {
+        node: peer.node(),
+        state: state.clone(),
+        voting: view.shares_cluster(peer) && ours.is_some_and(|all| all.votes(peer.origin.member)),
+        lag: peer.lag,
+        skew: peer.clock.and_then(|reading| view.clock.skew_of(reading)),
+    })
 }
 
 fn member_warnings(view: &View, membership: &Membership) -> Vec<String> {

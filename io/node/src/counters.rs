@@ -1,12 +1,16 @@
 //! What one shard counts. Only its own thread touches this, and a scrape is sent a copy.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use hdrhistogram::Histogram;
-use htring_core::interface::Event;
+use htring_config::Config;
+use htring_core::interface::{Event, Report};
 use htring_core::wire::status::ShardStatus;
 use htring_net::secure::Dropped;
 use htring_shard::StoreEvent;
+
+use crate::metrics::{Gauge, RedisSample};
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Counters {
@@ -68,7 +72,7 @@ impl Counters {
 
 /// The values seen so far, each to within 1%.
 #[derive(Debug, Clone)]
-pub(super) struct Spread {
+pub struct Spread {
     pub(super) histogram: Histogram<u64>,
     pub(super) sum: u64,
 }
@@ -81,8 +85,13 @@ impl Default for Spread {
 
 impl Spread {
     pub(super) fn record(&mut self, value: u64) {
-        self.histogram.saturating_record(value);
-        self.sum += value;
+        self.record_many(value, 1);
+    }
+
+    /// Adds `value` so many times.
+    pub fn record_many(&mut self, value: u64, times: u64) {
+        self.histogram.saturating_record_n(value, times);
+        self.sum += value * times;
     }
 }
 
@@ -93,8 +102,17 @@ pub(super) struct Sample {
     pub(super) leads: bool,
     /// Its thread does not answer, so the rest is from an earlier moment.
     pub(super) stuck: bool,
-    /// Decided instances that it has yet to deliver.
-    pub(super) lag: u64,
+    /// This node's id and the cluster file, once the shard has answered.
+    pub(super) node: u32,
+    pub(super) config: Option<Arc<Config>>,
+    pub(super) report: Report,
+    pub(super) disk_free_bytes: u64,
+    pub(super) disk_total_bytes: u64,
+    pub(super) is_disk_full: bool,
+    /// `None` unless a state machine has told them.
+    pub(super) gauges: Option<Vec<Gauge>>,
+    /// If a Redis port runs on the shard's thread.
+    pub(super) redis: Option<RedisSample>,
     pub(super) clients: usize,
     pub(super) dropped: Dropped,
     pub(super) counters: Counters,

@@ -6,10 +6,11 @@
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 
+use htring_config::Config;
 use htring_core::interface::Severity;
 use htring_core::types::{Clock, Moment, NodeId};
 use htring_core::{StateMachine, Time};
@@ -21,6 +22,7 @@ use crate::clients::Clients;
 use crate::counters::{Counters, Sample};
 use crate::executor::Job;
 use crate::lans::Lans;
+use crate::metrics::Gauge;
 use crate::peers::{Arrival, Peers};
 use crate::presence::ShardFiles;
 use crate::service::Services;
@@ -85,6 +87,7 @@ pub(super) struct Lasting {
 
 pub(super) struct EventLoop<'a> {
     id: NodeId,
+    config: &'a Arc<Config>,
     supervisor: &'a Supervisor,
     mailbox: &'a Mailbox,
     requests: &'a mpsc::Receiver<ShardRequest>,
@@ -115,6 +118,7 @@ impl<'a> EventLoop<'a> {
     ) -> io::Result<Self> {
         Ok(Self {
             id: NodeId(job.resources.node.id()),
+            config: &job.resources.config,
             supervisor,
             mailbox: &supervisor.mailboxes[job.index],
             requests: &job.requests,
@@ -366,11 +370,18 @@ impl<'a> EventLoop<'a> {
     }
 
     fn sample<M: StateMachine>(&self, shard: &Driven<M>) -> Sample {
-        let status = shard.status();
+        let (status, (space, is_disk_full)) = (shard.status(), shard.space());
         Sample {
             leads: status.leader == Some(self.id.0),
             stuck: false,
-            lag: shard.lag(),
+            node: self.id.0,
+            config: Some(self.config.clone()),
+            report: shard.report(),
+            disk_free_bytes: space.free_bytes,
+            disk_total_bytes: space.total_bytes,
+            is_disk_full,
+            gauges: Gauge::collect(|gauges| shard.gauges(gauges)),
+            redis: self.services.and_then(Services::redis_sample),
             status,
             clients: self.clients.count(),
             dropped: self.lans.dropped(),

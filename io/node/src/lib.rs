@@ -6,7 +6,7 @@
 //! | `executor`, `event_loop`, `turn` | One shard's pinned thread, and what it does in each turn |
 //! | `clients`, `peers`, `lans` | Its sockets: to clients, to other nodes, and multicast |
 //! | [`service`] | Code that runs beside the shard on its thread, such as the Redis port |
-//! | `counters`, `samples`, `metrics`, `http` | From an event to `/metrics`. A new metric goes here |
+//! | `counters`, `samples`, `metrics`, `live`, `http` | From an event to `/metrics` and the live page. A new metric goes here |
 
 #![forbid(unsafe_code)]
 
@@ -23,6 +23,7 @@ mod fixtures;
 pub mod fuzzing;
 mod http;
 mod lans;
+mod live;
 mod metrics;
 mod notices;
 mod peers;
@@ -39,8 +40,9 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use counters::Spread;
 pub use error::NodeError;
-pub use metrics::count_dropped_log_line;
+pub use metrics::{RedisSample, count_dropped_log_line, report_redis};
 
 use htring_client::Client;
 use htring_config::Config;

@@ -1,4 +1,7 @@
-//! The shards' samples as Prometheus metrics. No label holds text that a user wrote.
+//! The shards' samples as Prometheus metrics.
+
+mod machine;
+mod redis;
 
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,6 +13,9 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use crate::counters::{Sample, Spread};
+pub(crate) use machine::Gauge;
+pub(crate) use redis::RedisSource;
+pub use redis::{RedisSample, report_redis};
 
 pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -30,14 +36,19 @@ const GAUGES: &[Plain] = &[
     ("stalled", "1 if the shard's thread does not answer, or its disk hangs", |it| is_stalled(it).into()),
     ("leader", "1 if this node leads the shard", |it| it.leads.into()),
     ("voting", "1 if this node counts in quorums", |it| it.status.voting.into()),
+    ("acceptors", "How many nodes have a vote", |it| it.status.acceptors.len() as u64),
     ("multicast", "1 if batches reach this node by multicast", |it| (it.status.transport == "multicast").into()),
-    ("lag_instances", "Decided instances that this node has yet to deliver", |it| it.lag),
+    ("lag_instances", "Decided instances that this node has yet to deliver", |it| it.report.lag),
     ("delivered_instances", "Instances that this node has delivered", |it| it.status.delivered),
     ("first_offset", "The first record that this node retains", |it| it.status.first_offset),
     ("next_offset", "The offset that the next record gets", |it| it.status.next_offset),
     ("epoch", "The membership's epoch", |it| it.status.epoch),
     ("feature_level", "The feature level that the shard is at", |it| it.status.feature_level.into()),
     ("disk_bytes", "The size of the shard's files", |it| it.status.disk_bytes),
+    ("disk_free_bytes", "Free space under the data directory", |it| it.disk_free_bytes),
+    ("disk_size_bytes", "The size of that file system", |it| it.disk_total_bytes),
+    ("disk_full", "1 if so little is free that writes are refused", |it| it.is_disk_full.into()),
+    ("redis_memory_limit_bytes", "max_memory", |it| it.config.as_ref().map_or(0, |it| it.kv_memory_bytes())),
     ("clients", "Client connections", |it| it.clients as u64),
     ("warnings", "Warnings in the shard's status", |it| it.status.warnings.len() as u64),
 ];
@@ -117,14 +128,17 @@ impl Collector for Shards {
             }
         }
         for (name, help, scale, spread) in HISTOGRAMS {
-            let mut family = out.encode_descriptor(name, help, None, MetricType::Histogram)?;
-            for sample in &self.0 {
-                let (spread, labels) = (spread(sample), [("shard", sample.status.shard)]);
-                let (sum, count) = (spread.sum as f64 / scale.1, spread.histogram.len());
-                let mut series = family.encode_family(&labels)?;
-                series.encode_histogram::<NoLabelSet>(sum, count, &scale.buckets(spread), None)?;
-            }
+            scale.encode(&mut out, [name, help], self.0.iter().map(|it| (it, spread(it))))?;
         }
+        let help = "How far this node's clock is ahead of the median of the acceptors' clocks";
+        let mut family =
+            out.encode_descriptor("clock_skew_seconds", help, None, MetricType::Gauge)?;
+        for Sample { status, report, .. } in &self.0 {
+            let seconds = report.clock_ahead_micros as f64 / 1e6;
+            family.encode_family(&[("shard", status.shard)])?.encode_gauge(&seconds)?;
+        }
+        redis::encode(&mut out, &self.0)?;
+        machine::encode(&mut out, &self.0)?;
         let help = "Log lines that standard error did not take in time";
         out.encode_descriptor("log_lines_dropped", help, None, MetricType::Counter)?
             .encode_counter::<NoLabelSet, _, u64>(
@@ -173,6 +187,22 @@ impl Shards {
 }
 
 impl Scale {
+    fn encode<'a>(
+        &self,
+        out: &mut DescriptorEncoder,
+        [name, help]: [&str; 2],
+        spreads: impl Iterator<Item = (&'a Sample, &'a Spread)>,
+    ) -> fmt::Result {
+        let mut family = out.encode_descriptor(name, help, None, MetricType::Histogram)?;
+        for (sample, spread) in spreads {
+            let (sum, count) = (spread.sum as f64 / self.1, spread.histogram.len());
+            let labels = [("shard", sample.status.shard)];
+            let mut series = family.encode_family(&labels)?;
+            series.encode_histogram::<NoLabelSet>(sum, count, &self.buckets(spread), None)?;
+        }
+        Ok(())
+    }
+
     /// Each bucket's bound, and how many values lie between it and the one before.
     fn buckets(&self, Spread { histogram, .. }: &Spread) -> Vec<(f64, u64)> {
         let bounded =

@@ -21,6 +21,14 @@ struct Source {
     unanswered: Option<Receiver<Sample>>,
 }
 
+impl Source {
+    /// A state machine that is in the middle of a command keeps its last gauges.
+    fn update(&mut self, sample: Sample) {
+        let gauges = sample.gauges.or(self.latest.gauges.take());
+        (self.latest, self.unanswered) = (Sample { gauges, ..sample }, None);
+    }
+}
+
 impl Samples {
     pub(super) fn new(supervisor: &Supervisor) -> Self {
         let source = |shard| {
@@ -37,7 +45,7 @@ impl Samples {
         for (source, mailbox) in self.0.iter_mut().zip(&supervisor.mailboxes) {
             match source.unanswered.as_ref().map(Receiver::try_recv) {
                 Some(Err(mpsc::TryRecvError::Empty)) => continue,
-                Some(Ok(late)) => source.latest = late,
+                Some(Ok(late)) => source.update(late),
                 _ => {}
             }
             let (sender, answer) = mpsc::channel();
@@ -46,7 +54,7 @@ impl Samples {
         }
         for (source, answer) in asked {
             match answer.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
-                Ok(sample) => (source.latest, source.unanswered) = (sample, None),
+                Ok(sample) => source.update(sample),
                 Err(_) => {
                     (source.latest.stuck, source.latest.leads) = (true, false);
                     source.unanswered = Some(answer);

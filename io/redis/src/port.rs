@@ -177,6 +177,7 @@ async fn serve(
         shard: shard.clone(),
         settings,
     });
+    crate::stats::report(&shared);
     let mut listener =
         shard.listen(listener)?.with_refusal("-ERR max number of clients reached\r\n");
     if shared.settings.password.is_some() {

@@ -1,12 +1,15 @@
-//! What a port's clients have done, for INFO.
+//! What a port's clients have done, for INFO and `/metrics`.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use htring_kv::Commands;
+use htring_node::{RedisSample, Spread};
 use htring_resp::reply_bytes;
 
+use crate::port::Shared;
 use crate::table;
 
 /// Scripts can make up codes without end.
@@ -30,6 +33,8 @@ pub(super) struct Stats {
     pub(super) errors: RefCell<BTreeMap<String, u64>>,
     pub(super) input_bytes: Cell<u64>,
     pub(super) output_bytes: Cell<u64>,
+    /// How long each command has taken, which in a pipeline is as long as all of them.
+    micros: RefCell<Spread>,
     /// When the calls were last summed up for their rate, their sum then, and that rate.
     sample: Cell<(Instant, u64, u64)>,
 }
@@ -37,12 +42,13 @@ pub(super) struct Stats {
 impl Stats {
     pub(super) fn new() -> Stats {
         let commands = RefCell::new(vec![Counts::default(); table::all().len()]);
-        let (errors, input_bytes, output_bytes) = Default::default();
+        let (errors, input_bytes, output_bytes, micros) = Default::default();
         Stats {
             commands,
             errors,
             input_bytes,
             output_bytes,
+            micros,
             sample: Cell::new((Instant::now(), 0, 0)),
         }
     }
@@ -77,6 +83,9 @@ impl Stats {
         for &position in positions {
             commands[position].calls += 1;
             commands[position].nanos += nanos;
+        }
+        if !positions.is_empty() {
+            self.micros.borrow_mut().record_many(time.as_micros() as u64, positions.len() as u64);
         }
     }
 
@@ -119,5 +128,28 @@ impl Stats {
                 self.count_failure(name, error);
             }
         }
+    }
+}
+
+/// Has the node show the port in its metrics, for as long as the port is open.
+pub(super) fn report(shared: &Rc<Shared>) {
+    let port = Rc::downgrade(shared);
+    htring_node::report_redis(&shared.shard, move || Some(sample(&*port.upgrade()?)));
+}
+
+fn sample(shared: &Shared) -> RedisSample {
+    let (stats, profiles) = (&shared.stats, shared.clients.profiles());
+    let commands = stats.commands.borrow();
+    let called = table::all().iter().zip(&*commands).filter(|(_, counts)| counts.calls > 0);
+    RedisSample {
+        connections: profiles.len() as u64,
+        max_connections: shared.config().max_clients() as u64,
+        blocked: profiles.iter().filter(|(it, _)| it.is_blocked.get()).count() as u64,
+        accepted: shared.clients.total(),
+        received_bytes: stats.input_bytes.get(),
+        sent_bytes: stats.output_bytes.get(),
+        commands: called.map(|(command, it)| (command.spec.name.to_owned(), it.calls)).collect(),
+        errors: stats.errors.borrow().clone().into_iter().collect(),
+        micros: stats.micros.borrow().clone(),
     }
 }

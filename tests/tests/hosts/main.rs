@@ -6,6 +6,7 @@ mod health;
 mod mistakes;
 mod monitoring;
 mod ordinary;
+mod page;
 mod service;
 mod surroundings;
 

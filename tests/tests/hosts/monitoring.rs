@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::net::TcpStream;
+use std::process::Command;
 
-use htring_tests::harness::Cluster;
+use htring_tests::harness::{Cluster, Process};
+use htring_tests::resp::Connection;
 
 use crate::{get, http_port, metric};
 
@@ -23,7 +25,10 @@ fn a_node_is_healthy_whenever_it_runs_and_ready_only_with_a_leader() {
     let _idlers: Vec<_> =
         (0..100).map(|_| TcpStream::connect(http_port(&cluster, 1)).unwrap()).collect();
     wait_for(&cluster, "/healthz", 200, "ok\n");
-    assert_eq!(get(&cluster, 1, "/<script>"), (404, "try /metrics, /healthz or /readyz\n".into()));
+    assert_eq!(
+        get(&cluster, 1, "/<script>"),
+        (404, "try /, /metrics, /healthz or /readyz\n".into())
+    );
 }
 
 #[test]
@@ -56,7 +61,64 @@ fn the_metrics_count_what_happened_and_are_those_that_the_docs_list() {
         (name, "counter") => Some(format!("{name}_total")),
         (name, _) => Some(name.to_owned()),
     };
-    let quoted = include_str!("../../../docs/deployment.md").split('`');
+    let quoted = include_str!("../../../docs/monitoring.md").split('`');
     let listed = quoted.filter(|word| word.starts_with("htring_")).map(str::to_owned);
     assert_eq!(text.lines().filter_map(name).collect::<BTreeSet<_>>(), listed.collect());
+}
+
+#[test]
+fn the_redis_port_the_store_and_the_disk_have_metrics() {
+    let builder = Cluster::builder().replicas(2).shards(2).services();
+    let cluster = builder.set("redis", "max_memory", "1MiB").start();
+    let address = cluster.config().node(1).unwrap().redis().unwrap().resolve().unwrap();
+    let [mut redis, mut waiter] = [(); 2].map(|()| Connection::open(address).unwrap());
+    redis.pipeline("SET a 1; SET b 2; GET a; LPUSH a x");
+    redis.call_args(&[b"SET", b"big", &[0; 950_000]]);
+    assert!(redis.call_args(&[b"APPEND", b"big", &[0; 500_000]]).is_error("OOM"));
+    waiter.send("BLPOP list 0\r\n").unwrap();
+    let of = |id, start: &str| metric(&cluster, id, &format!("htring_{start}"));
+    cluster.wait_until("the waiter", || of(1, "redis_blocked_connections") == 1.0);
+    for (start, value) in [
+        (r#"redis_commands_total{shard="0",command="set"}"#, 3.0),
+        (r#"redis_errors_total{shard="0",code="WRONGTYPE"}"#, 1.0),
+        (r#"redis_errors_total{shard="0",code="OOM"}"#, 1.0),
+        ("redis_latency_seconds_count", of(1, "redis_commands_total")),
+        ("redis_connections{", 2.0),
+        ("redis_keys", 3.0),
+        ("redis_memory_limit_bytes", f64::from(2 << 20)),
+        ("disk_full", 0.0),
+    ] {
+        assert_eq!(of(1, start), value, "{start}");
+    }
+    assert!(of(1, "redis_latency_seconds_sum") > 0.0 && of(1, "redis_received_bytes") > 1.45e6);
+    // The other node has taken no command, and holds the same.
+    cluster.wait_until("node 2", || (0.95e6..1e6).contains(&of(2, "redis_memory_bytes")));
+    assert!(get(&cluster, 2, "/live.json").1.contains("of a shard's 1 MiB"));
+
+    let disk = rustix::fs::statvfs(cluster.dir()).unwrap();
+    let [free, size] = ["free", "size"].map(|it| of(1, &format!("disk_{it}_bytes{{shard=\"0\"")));
+    assert!(size == (disk.f_blocks * disk.f_frsize) as f64 && 0.0 < free && free < size);
+}
+
+fn words_starting_with<'a>(start: &str, text: &'a str) -> BTreeSet<&'a str> {
+    let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+    words.filter(|word| word.starts_with(start)).collect()
+}
+
+#[test]
+fn every_alert_has_a_test_and_a_remedy_and_uses_metrics_that_exist() {
+    let rules = include_str!("../../../docs/alerts.yml");
+    let alerts = words_starting_with("Htring", rules);
+    for text in [include_str!("alerts.test.yml"), include_str!("../../../docs/operations.md")] {
+        assert_eq!(words_starting_with("Htring", text), alerts);
+    }
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn each_alert_fires_when_it_should_and_only_then() {
+    let mut promtool = Command::new("promtool");
+    let cases = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/hosts/alerts.test.yml");
+    promtool.args(["test", "rules", cases]);
+    assert!(Process::run(promtool, b"").text().contains("SUCCESS"));
 }

@@ -1,6 +1,8 @@
 //! Wall clocks that are wrong, by way of libfaketime.
 
 use std::fs;
+use std::io::{self, Write};
+use std::net::TcpStream;
 use std::time::SystemTime;
 
 use htring_tests::harness::Cluster;
@@ -35,6 +37,20 @@ fn wait_for_status(cluster: &Cluster, words: &str) {
     });
 }
 
+fn get(cluster: &Cluster, id: u32, path: &str) -> String {
+    let address = cluster.config().node(id).unwrap().http().unwrap().to_string();
+    let mut stream = TcpStream::connect(address).unwrap();
+    write!(stream, "GET {path} HTTP/1.1\r\n\r\n").unwrap();
+    io::read_to_string(stream).unwrap()
+}
+
+fn skew_in_days(cluster: &Cluster, id: u32) -> f64 {
+    let metrics = get(cluster, id, "/metrics");
+    let seconds =
+        metrics.lines().find_map(|it| it.strip_prefix("htring_clock_skew_seconds{shard=\"0\"} "));
+    (seconds.unwrap().parse::<f64>().unwrap() / 86_400.0).round()
+}
+
 fn assert_keys_expire(cluster: &Cluster) {
     redis(cluster, 1, &["SET", "brief", "value", "PX", "200"]);
     cluster.wait_until("a key to expire", || redis(cluster, 1, &["EXISTS", "brief"]) == ":0");
@@ -45,11 +61,16 @@ fn assert_keys_expire(cluster: &Cluster) {
 fn a_leader_with_a_wrong_clock_is_named_and_keys_expire_as_they_should() {
     let cluster = with_settable_clocks();
     redis(&cluster, 1, &["SET", "lease", "held", "EX", "3600"]);
-    for (offset, words) in [(YEAR_AHEAD, "365 days ahead of"), ("-365d", "365 days behind")] {
+    for (offset, days, words) in
+        [(YEAR_AHEAD, 365.0, "365 days ahead of"), ("-365d", -365.0, "365 days behind")]
+    {
         let leader = cluster.leader(0);
         set_clock(&cluster, leader, offset);
         assert_keys_expire(&cluster);
         wait_for_status(&cluster, &format!("node {leader}: this node's clock is {words}"));
+        let other = cluster.awake_except(&[leader])[0];
+        assert_eq!([leader, other].map(|id| skew_in_days(&cluster, id)), [days, 0.0]);
+        assert!(get(&cluster, other, "/live.json").contains(&format!("node {leader} is {words}")));
         set_clock(&cluster, leader, RIGHT);
         cluster.wait_for_view(leader, 0, |view| view.warnings.is_empty());
         assert_keys_expire(&cluster);

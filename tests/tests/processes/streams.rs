@@ -6,7 +6,7 @@ use std::io::{Read, Write};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use htring_tests::harness::{Cluster, Process};
+use htring_tests::harness::{Cluster, Process, wait_until};
 use htring_tests::resp::{Connection, Value};
 use rustix::process::Signal;
 
@@ -226,4 +226,71 @@ fn a_named_consumer_gets_its_own_pending_entries_back_at_once_and_an_idle_one_wr
     assert_eq!(delivered(), before);
     port.call("XGROUP DESTROY s g");
     ann.wait().assert_fails(1, &["destroyed"]);
+}
+
+/// Kills a consumer at a moment when it holds entries.
+fn crash(consumer: Process, name: &str, port: &mut Connection) {
+    wait_until("the consumer to hold entries", || {
+        assert_eq!(consumer.exit_status(), None, "{}", consumer.stderr());
+        consumer.freeze();
+        let held = port.call(&format!("XPENDING {{orders}} billing - + 100 {name}"));
+        let holds = matches!(held, Value::List(_, entries) if entries.len() > 10);
+        consumer.signal(if holds { Signal::KILL } else { Signal::CONT });
+        holds
+    });
+}
+
+#[test]
+#[ignore = "needs redis-py"]
+fn the_consumer_of_the_manual_counts_each_order_once_through_its_own_crash_and_every_nodes() {
+    let mut cluster = Cluster::builder().replicas(3).services().start();
+    let nodes = cluster.config().nodes().iter().map(|node| node.redis().unwrap().to_string());
+    let nodes: Vec<_> = nodes.collect();
+    let start = |name: &str, claim_after_ms: &str| {
+        let mut python = Command::new("python3");
+        python.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/consumer.py"));
+        python.args([name, "test", "--claim-after-ms", claim_after_ms]).args(&nodes);
+        Process::start(python)
+    };
+    let mut orders = 0;
+    let mut order = |port: &mut Connection| {
+        port.pipeline(&["XADD {orders} * customer ann cents 1"; 400].join(";"));
+        orders += 400;
+        orders
+    };
+    let total = |port: &mut Connection| match port.call("HGET {orders}:totals ann") {
+        Value::Bulk(_, digits) => String::from_utf8(digits).unwrap().parse().unwrap(),
+        _ => 0,
+    };
+    let wait_for_total = |port: &mut Connection, wanted: u32| {
+        wait_until("all to be counted", || total(port) >= wanted);
+        assert_eq!(port.call("XPENDING {orders} billing").items()[0], ":0");
+        assert_eq!(total(port), wanted);
+    };
+
+    // It comes back under its name, and nothing is old enough to be claimed.
+    let mut redis = port(&cluster, 1);
+    redis.call("XADD {orders} * cents many");
+    let mut ordered = order(&mut redis);
+    crash(start("a", "600000"), "a", &mut redis);
+    let consumer = start("a", "600000");
+    wait_for_total(&mut redis, ordered);
+    drop(consumer);
+
+    // The library may itself repeat a read whose reply was lost, so claims are needed here too.
+    let consumer = start("a", "1000");
+    for id in [1, 2, 3] {
+        redis = port(&cluster, id % 3 + 1);
+        let before = std::mem::replace(&mut ordered, order(&mut redis));
+        wait_until("work to begin", || total(&mut redis) > before);
+        cluster.kill(id);
+        wait_for_total(&mut redis, ordered);
+        cluster.start(id);
+        cluster.wait_until_serving();
+    }
+
+    ordered = order(&mut redis);
+    crash(consumer, "a", &mut redis);
+    let _heir = start("b", "1000");
+    wait_for_total(&mut redis, ordered);
 }

@@ -24,6 +24,7 @@ use super::waits::WaitList;
 use super::{ShardHandle, Starter};
 use crate::NodeError;
 use crate::backend::{Backend, ServiceBackend};
+use crate::metrics::{RedisSample, RedisSource};
 use crate::resources::ShardResources;
 use crate::start::lacking;
 use crate::supervisor::Supervisor;
@@ -64,6 +65,7 @@ pub(super) struct Host {
     local_reads: RefCell<LocalReads>,
     backend: RefCell<Option<Rc<dyn ServiceBackend>>>,
     warning: Cell<Option<String>>,
+    redis: RefCell<Option<RedisSource>>,
 }
 
 impl Host {
@@ -87,6 +89,12 @@ impl Host {
         let (query, answer) = self.local_reads.borrow_mut().ask(query, detours)?;
         shard.handle_local_query(LOCAL_READS, query);
         Some(answer)
+    }
+}
+
+impl ShardHandle {
+    pub(crate) fn set_redis_source(&self, source: RedisSource) {
+        self.0.redis.replace(Some(source));
     }
 }
 
@@ -131,6 +139,7 @@ impl Services {
             local_reads: RefCell::default(),
             backend: RefCell::default(),
             warning: Cell::default(),
+            redis: RefCell::default(),
         }));
         for starter in starters {
             let (service, running) = (starter.0(handle.clone()), supervisor.count_service());
@@ -170,6 +179,10 @@ impl Services {
             Token::ServiceClient => host.embedded.borrow_mut().notice(host.now.get()),
             _ => {}
         }
+    }
+
+    pub(crate) fn redis_sample(&self) -> Option<RedisSample> {
+        self.host().redis.borrow().as_ref()?()
     }
 
     pub(crate) fn take_job(&self, job: Job) {

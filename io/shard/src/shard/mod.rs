@@ -252,9 +252,19 @@ impl<D: Disk, M: StateMachine> Shard<D, M> {
         self.replica().copies(end)
     }
 
-    /// How many decided instances it has yet to deliver.
-    pub fn lag(&self) -> u64 {
-        self.replica().report().lag
+    /// How the replica sees the shard, and its peers.
+    pub fn report(&self) -> htring_core::interface::Report {
+        self.replica().report()
+    }
+
+    /// Asks the state machine for its figures. False if there is none, or it is busy.
+    pub fn gauges(&self, gauges: &mut htring_core::Gauges<'_>) -> bool {
+        self.replica().gauges(gauges)
+    }
+
+    /// The room on the disk, and whether it is so little that writes are refused.
+    pub fn space(&self) -> (htring_wal::Space, bool) {
+        (self.0.space.measured(), self.0.space.is_low())
     }
 
     /// The segment that holds the durable end of the log.

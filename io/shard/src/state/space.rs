@@ -21,6 +21,7 @@ pub(crate) struct DiskSpace<D: Disk> {
     log: Rc<RetainedLog<D>>,
     snapshots: Rc<Snapshots<D>>,
     free_bytes: Cell<u64>,
+    total_bytes: Cell<u64>,
     low: Cell<bool>,
     tight: Cell<bool>,
     /// The log has taken more of the disk since that was measured.
@@ -40,14 +41,28 @@ enum Reserve {
 
 impl<D: Disk> DiskSpace<D> {
     pub(crate) fn new(log: Rc<RetainedLog<D>>, snapshots: Rc<Snapshots<D>>, all: &Listing) -> Self {
-        let (free_bytes, low, tight, outdated) = Default::default();
+        let (free_bytes, total_bytes, low, tight, outdated) = Default::default();
         let aside = all.iter().any(|(name, bytes)| name.starts_with(ASIDE) && *bytes > 0);
         let (reserve, has_files_aside) = (Reserve::Unsure.into(), aside.into());
-        Self { log, snapshots, free_bytes, low, tight, outdated, reserve, has_files_aside }
+        Self {
+            log,
+            snapshots,
+            free_bytes,
+            total_bytes,
+            low,
+            tight,
+            outdated,
+            reserve,
+            has_files_aside,
+        }
     }
 
     pub(crate) fn free_bytes(&self) -> u64 {
         self.free_bytes.get()
+    }
+
+    pub(crate) fn measured(&self) -> Space {
+        Space { free_bytes: self.free_bytes.get(), total_bytes: self.total_bytes.get() }
     }
 
     /// The size of the shard's own files.
@@ -141,6 +156,7 @@ impl<D: Disk> DiskSpace<D> {
         let below = |bytes: u64| total_bytes > 0 && free_bytes < bytes;
         let low = below(reserve_bytes) || wal.last_room_bytes().is_some();
         self.free_bytes.set(free_bytes);
+        self.total_bytes.set(total_bytes);
         self.tight.set(low || below(2 * reserve_bytes));
         match (self.low.replace(low), low) {
             (false, true) => runtime.event(StoreEvent::DiskLow { free_bytes }),
