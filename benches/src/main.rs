@@ -11,6 +11,7 @@ mod peers;
 mod redis;
 mod resources;
 mod shards;
+mod streams;
 mod wire;
 
 use std::path::PathBuf;
@@ -42,6 +43,8 @@ enum Command {
     Shards(shards::Args),
     /// Measure idle CPU and disk writes, memory under overload, and restarts with a long log
     Resources(resources::Args),
+    /// Measure streams: against NATS JetStream, larger than memory, and many; needs nats-server
+    Streams(streams::Args),
     /// Find how long a client pauses when a node fails; needs iproute2 and nftables
     Failover(failover::Args),
     /// Find how much of a 200 Mbit/s link is payload; needs iproute2, nftables and nats-server
@@ -66,6 +69,7 @@ fn main() -> ExitCode {
         Command::Pause(args) => pause::run(&args, &data),
         Command::Shards(args) => shards::run(&args, &data),
         Command::Resources(args) => resources::run(&args, &data),
+        Command::Streams(args) => streams::run(&args, &data),
         Command::Failover(args) => failover::run(&args),
         Command::Wire(args) => wire::run(&args, &data),
     };

@@ -1,6 +1,6 @@
-//! NATS servers with one replicated stream that syncs every write, and publishers to it.
+//! NATS servers with one replicated stream that syncs every write, and its clients.
 //!
-//! The publishers speak the protocol themselves, so that they take as little as they can of the
+//! The clients speak the protocol themselves, so that they take as little as they can of the
 //! processors that they share with the servers.
 
 use std::collections::VecDeque;
@@ -8,6 +8,7 @@ use std::io::{BufRead, BufReader, BufWriter, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -95,6 +96,64 @@ impl Nats {
         ensure!(*held == latency_us.len(), "NATS holds {held} of {} records", latency_us.len());
         Ok(Published { per_second, p50_us: latency_us.value_at_quantile(0.5) })
     }
+
+    /// Publishes while as many readers pull `batch` records at a time from one durable consumer,
+    /// and acknowledge each. Gives the records a second, until the last is acknowledged.
+    pub(crate) fn publish_and_consume(
+        &self,
+        record_bytes: usize,
+        (clients, window, batch): (usize, usize, usize),
+        time: Duration,
+    ) -> Result<f64> {
+        let consumer =
+            json!({"durable_name": "all", "ack_policy": "explicit", "max_ack_pending": -1});
+        let create = json!({"stream_name": "log", "config": consumer}).to_string();
+        ask(self.leader, "$JS.API.CONSUMER.CREATE.log.all", &create)?;
+        let (began, is_over) = (Instant::now(), AtomicBool::new(false));
+        thread::scope(|scope| {
+            let start = |_| scope.spawn(|| consume(self.leader, batch, &is_over));
+            let readers: Vec<_> = (0..clients).map(start).collect();
+            let rate = self.publish(record_bytes, (clients, window), time).and_then(|_| {
+                loop {
+                    let info = ask(self.leader, "$JS.API.CONSUMER.INFO.log.all", "")?;
+                    if info["num_pending"] == 0 && info["num_ack_pending"] == 0 {
+                        let records =
+                            info["ack_floor"]["stream_seq"].as_f64().context("no floor")?;
+                        return Ok(records / began.elapsed().as_secs_f64());
+                    }
+                    ensure!(began.elapsed() < time + PATIENCE, "NATS has not caught up: {info}");
+                    thread::sleep(Duration::from_millis(10));
+                }
+            });
+            is_over.store(true, Ordering::Relaxed);
+            readers.into_iter().try_for_each(|it| it.join().expect("a reader does not panic"))?;
+            rate
+        })
+    }
+}
+
+/// Keeps two pulls open, so that it never waits for a round trip. It does not wait for its
+/// acknowledgements to be confirmed either.
+fn consume(server: SocketAddr, batch: usize, is_over: &AtomicBool) -> Result<()> {
+    let mut connection = Connection::open(server, Duration::from_millis(500))?;
+    let (pull, mut asked) = (json!({"batch": batch}).to_string(), 0);
+    loop {
+        while asked <= batch {
+            connection.request("$JS.API.CONSUMER.MSG.NEXT.log.all", pull.as_bytes())?;
+            asked += batch;
+        }
+        match connection.reply() {
+            Ok(_) => write!(connection.output, "PUB {} 0\r\n\r\n", connection.reply_to)?,
+            Err(_) if is_over.load(Ordering::Relaxed) => return Ok(()),
+            Err(error) if error.downcast_ref().is_some_and(is_timeout) => continue,
+            Err(error) => return Err(error),
+        }
+        asked -= 1;
+    }
+}
+
+fn is_timeout(error: &std::io::Error) -> bool {
+    error.kind() == std::io::ErrorKind::WouldBlock
 }
 
 fn publish(
@@ -130,6 +189,8 @@ struct Connection {
     input: BufReader<TcpStream>,
     output: BufWriter<TcpStream>,
     inbox: String,
+    /// Where the sender of the last message wants its answer.
+    reply_to: String,
     buffer: Vec<u8>,
 }
 
@@ -145,6 +206,7 @@ impl Connection {
             input: BufReader::with_capacity(64 << 10, stream),
             output,
             inbox,
+            reply_to: String::new(),
             buffer: vec![],
         })
     }
@@ -169,6 +231,7 @@ impl Connection {
                 "PING" => self.output.write_all(b"PONG\r\n")?,
                 "MSG" => {
                     let bytes: usize = words.next_back().unwrap_or_default().parse()?;
+                    words.nth(2).unwrap_or_default().clone_into(&mut self.reply_to);
                     self.buffer.resize(bytes + 2, 0);
                     self.input.read_exact(&mut self.buffer)?;
                     return Ok(&self.buffer[..bytes]);

@@ -13,9 +13,9 @@ use crate::nats::Nats;
 use crate::redis;
 
 /// As many as `htring bench cluster` has.
-const PUBLISHERS: usize = 3;
+pub(crate) const PUBLISHERS: usize = 3;
 /// NATS gets whichever of these suits it best. It refuses a stream's writes past 10,000 waiting.
-const WINDOWS: [usize; 3] = [64, 512, 3000];
+pub(crate) const WINDOWS: [usize; 3] = [64, 512, 3000];
 const MAX_WINDOW_BYTES: usize = 16 << 20;
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -155,10 +155,10 @@ fn appends(args: &Args, data: &Path, bytes: usize) -> Result<()> {
 }
 
 /// The setting that gives the highest rate.
-fn best(
-    settings: impl IntoIterator<Item = usize>,
-    rate: impl Fn(usize) -> Result<f64>,
-) -> Result<usize> {
+pub(crate) fn best<T: Copy>(
+    settings: impl IntoIterator<Item = T>,
+    rate: impl Fn(T) -> Result<f64>,
+) -> Result<T> {
     let tried = settings.into_iter().map(|it| Ok((rate(it)?, it))).collect::<Result<Vec<_>>>()?;
     Ok(tried.into_iter().max_by(|a, b| a.0.total_cmp(&b.0)).expect("there is a setting").1)
 }

@@ -16,6 +16,7 @@ use crate::metrics::{Gauge, RedisSample};
 pub(super) struct Counters {
     pub(super) commit_micros: Spread,
     pub(super) sync_micros: Spread,
+    pub(super) snapshot_micros: Spread,
     pub(super) batch_bytes: Spread,
     pub(super) requests: u64,
     pub(super) request_bytes: u64,
@@ -60,6 +61,10 @@ impl Counters {
             StoreEvent::Synced { latency, bytes } => {
                 self.sync_micros.record(latency.as_micros() as u64);
                 self.synced_bytes += bytes as u64;
+            }
+            StoreEvent::SnapshotTaken { took, .. } => {
+                self.snapshot_micros.record(took.as_micros() as u64);
+                self.count(event.name());
             }
             _ => self.count(event.name()),
         }

@@ -81,6 +81,7 @@ const MICROS: Scale = Scale(&[
     100, 150, 200, 300, 500, 700, 1_000, 1_500, 2_000, 3_000, 5_000, 7_000, 10_000, 15_000, 20_000,
     30_000, 50_000, 100_000, 200_000, 500_000, 1_000_000, 5_000_000,
 ], 1e6);
+const LONG_MICROS: Scale = Scale(&[10_000, 100_000, 1_000_000, 10_000_000, 100_000_000], 1e6);
 const BYTES: Scale =
     Scale(&[1 << 8, 1 << 10, 1 << 12, 1 << 14, 1 << 16, 1 << 18, 1 << 20, 1 << 22], 1.0);
 
@@ -90,6 +91,7 @@ type Distribution = (&'static str, &'static str, Scale, fn(&Sample) -> &Spread);
 const HISTOGRAMS: &[Distribution] = &[
     ("commit_latency_seconds", "From sealing one of this node's batches to delivering it", MICROS, |it| &it.counters.commit_micros),
     ("sync_latency_seconds", "One durable write to the log", MICROS, |it| &it.counters.sync_micros),
+    ("snapshot_duration_seconds", "From beginning a snapshot until it is durable", LONG_MICROS, |it| &it.counters.snapshot_micros),
     ("batch_size_bytes", "The batches that this node sealed", BYTES, |it| &it.counters.batch_bytes),
 ];
 

@@ -12,8 +12,8 @@ htring_core::events! {
     Debug Synced { latency: Duration, bytes: usize } "wrote {bytes} bytes in {latency:?}",
     Debug Fetched { node: NodeId, entries: usize } "fetched {entries} entries from node {node}",
     Debug ReadFromDisk { entries: usize } "read {entries} entries from disk",
-    Debug SnapshotTaken { instance: Instance, bytes: u64 }
-        "took a snapshot of {bytes} bytes at instance {instance}",
+    Debug SnapshotTaken { instance: Instance, bytes: u64, took: Duration }
+        "took a snapshot of {bytes} bytes at instance {instance}, in {took:?}",
     Debug SnapshotFetched { node: NodeId, instance: Instance, bytes: u64 }
         "fetched a snapshot of {bytes} bytes at instance {instance} from node {node}",
     Debug Trimmed { first: Offset } "the log now starts at offset {first}",

@@ -66,6 +66,7 @@ impl<D: Disk, M: StateMachine> Snapshotter<D, M> {
 
     async fn take(&self, name: &str) -> Step<bool> {
         let runtime = &self.log.runtime;
+        let began = runtime.now();
         let mut writer = self.snapshots.begin(name).await?;
         self.driver.finish_execution().await?;
         let position = self.driver.replica().log_position();
@@ -78,7 +79,8 @@ impl<D: Disk, M: StateMachine> Snapshotter<D, M> {
         writer.close().await?;
         runtime.until(|| self.is_logged(position)).await?;
         let bytes = self.snapshots.publish(writer, position).await?;
-        runtime.event(StoreEvent::SnapshotTaken { instance: position.instance, bytes });
+        let took = runtime.now() - began;
+        runtime.event(StoreEvent::SnapshotTaken { instance: position.instance, bytes, took });
         Ok(true)
     }
 
