@@ -9,6 +9,7 @@
 //! | `archive` | The byte layout of rkyv archives |
 //! | [`types`], [`text`] | Ballots, instances, ids and times; users' text in messages |
 //! | [`membership`] | Who votes, the quorums, and the feature level |
+//! | [`blobs`] | The parts of a state machine's state that lie on disk |
 //! | `state_machine` | The trait that an embedder writes |
 //! | [`wire`] | Every message and stored record |
 //! | [`interface`] | What passes between a replica and its driver |
@@ -29,6 +30,7 @@
 
 mod applied;
 mod archive;
+pub mod blobs;
 mod cluster;
 pub mod dissemination;
 mod election;

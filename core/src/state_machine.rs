@@ -4,6 +4,7 @@ use std::error::Error;
 use std::task::Poll;
 use std::time::Duration;
 
+use crate::blobs::Blobs;
 use crate::types::Time;
 
 /// A frozen view of a state machine, as the pieces that [`StateMachine::restore`] takes.
@@ -141,6 +142,12 @@ pub trait StateMachine: 'static {
     /// To spread long work out, do a part and leave the deadline in the past: the call comes again.
     fn on_deadline(&mut self, now: Time) {
         let _ = now;
+    }
+
+    /// The files in which htring's own key-value store keeps the old entries of streams. Their
+    /// interface is not promised, so other state machines leave this as it is.
+    fn blobs(&self) -> Option<&Blobs> {
+        None
     }
 
     /// Freezes the state. Later commands must not show in the pieces.

@@ -25,6 +25,11 @@ fn offset_of(page: u64) -> u64 {
     PREAMBLE_BYTES as u64 + page * SLOT_BYTES as u64
 }
 
+fn size_of_file(length_bytes: u64) -> u64 {
+    let checksums = length_bytes.div_ceil(PAGE_BYTES as u64) as usize * CHECKSUM_BYTES;
+    (PREAMBLE_BYTES + whole_blocks(length_bytes as usize + checksums)) as u64
+}
+
 /// Writes a paged file under a temporary name.
 pub struct PagedWriter<F: Files> {
     files: F,
@@ -80,7 +85,28 @@ impl<F: Files> PagedWriter<F> {
         Ok(())
     }
 
+    /// Adds whole pages, of which the file's last may be short. They are written side by side.
+    pub async fn write_pages(&mut self, pages: &[Bytes]) -> Result<(), WalError> {
+        assert_eq!(self.length_bytes, self.pages * PAGE_BYTES as u64, "the pages so far are full");
+        self.length_bytes += pages.iter().map(|page| page.len() as u64).sum::<u64>();
+        let buffers = (self.pages..).zip(pages).map(|(number, page)| self.slot(number, page));
+        self.write_slots(buffers.collect()).await
+    }
+
+    /// Sets the space for all the contents aside. Writes that grow a file take turns.
+    pub async fn allocate(&self, length_bytes: u64) -> Result<(), WalError> {
+        let allocated = self.files.allocate(&self.file, size_of_file(length_bytes)).await;
+        allocated.map_err(WalError::io(&self.files, "write", &self.name))
+    }
+
     async fn write_page(&mut self, more: &[u8]) -> Result<(), WalError> {
+        let slot = self.slot(self.pages, more);
+        self.rest.clear();
+        self.write_slots(vec![slot]).await
+    }
+
+    /// A page as it lies on disk. Its contents are the rest so far, and `more`.
+    fn slot(&self, page: u64, more: &[u8]) -> F::Buffer {
         let length = self.rest.len() + more.len();
         assert!((1..=PAGE_BYTES).contains(&length));
         let mut buffer = self.files.buffer(whole_blocks(CHECKSUM_BYTES + length));
@@ -88,21 +114,31 @@ impl<F: Files> PagedWriter<F> {
         contents[..self.rest.len()].copy_from_slice(&self.rest);
         contents[self.rest.len()..length].copy_from_slice(more);
         contents[length..].fill(0);
-        front.copy_from_slice(&checksum(self.identity.nonce, self.pages, &contents[..length]));
-        self.rest.clear();
-        let written = self.files.write(&self.file, offset_of(self.pages), vec![buffer]).await;
-        self.pages += 1;
+        front.copy_from_slice(&checksum(self.identity.nonce, page, &contents[..length]));
+        buffer
+    }
+
+    async fn write_slots(&mut self, slots: Vec<F::Buffer>) -> Result<(), WalError> {
+        let offset = offset_of(self.pages);
+        self.pages += slots.len() as u64;
+        let written = self.files.write(&self.file, offset, slots).await;
         written.map_err(WalError::io(&self.files, "write", &self.name))
     }
 
     /// Makes the file durable under its final name. Returns its size.
-    pub async fn publish(mut self, name: &str, label: &[u8]) -> Result<u64, WalError> {
+    pub async fn publish(self, name: &str, label: &[u8]) -> Result<u64, WalError> {
+        let files = self.files.clone();
+        let size_bytes = self.finish(name, label).await?;
+        sync_directory(&files).await.map(|()| size_bytes)
+    }
+
+    /// Like [`publish`](Self::publish), but the name is durable only after a sync of the directory.
+    pub async fn finish(mut self, name: &str, label: &[u8]) -> Result<u64, WalError> {
         if !self.rest.is_empty() {
             self.write_page(&[]).await?;
         }
-        let Self { files, identity, name: temporary, file, pages, length_bytes, reused, .. } = self;
-        let contents = length_bytes as usize + pages as usize * CHECKSUM_BYTES;
-        let size_bytes = (PREAMBLE_BYTES + whole_blocks(contents)) as u64;
+        let Self { files, identity, name: temporary, file, length_bytes, reused, .. } = self;
+        let size_bytes = size_of_file(length_bytes);
         if reused {
             let cut = files.truncate(&file, size_bytes).await;
             cut.map_err(WalError::io(&files, "truncate", &temporary))?;
@@ -111,7 +147,6 @@ impl<F: Files> PagedWriter<F> {
         preamble.write(&files, &file, &temporary).await?;
         files.sync(&file).await.map_err(WalError::io(&files, "sync", &temporary))?;
         files.rename(&temporary, name).await.map_err(WalError::io(&files, "rename", &temporary))?;
-        sync_directory(&files).await?;
         Ok(size_bytes)
     }
 }

@@ -49,7 +49,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let config = Config::load(&args.config)?;
     // Bound first, so that a port in use leaves the directory as it was.
     let port = htring_redis::Port::bind(&config, args.id)?;
-    let mut builder = Node::builder(&config, args.id, &args.data);
+    let mut builder =
+        Node::builder(&config, args.id, &args.data).service(htring_redis::apply_defaults);
     if let Some(Cpus(cpus)) = &args.cpus {
         builder = builder.cpus(cpus.clone());
     }

@@ -4,7 +4,9 @@
 //! subscription begins at one place in the log, PUBLISH counts the clients of every node, and a
 //! message that nobody wants is not kept. Ports fetch the messages from the [feed](crate::feed).
 
+use std::cell::{RefCell, RefMut};
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use crate::codec::{Reader, put_number, put_string};
 use crate::digest;
@@ -91,7 +93,8 @@ pub(crate) struct Channels {
     subscriptions: Tree,
     /// The incarnation at each address.
     ports: BTreeMap<u64, u64>,
-    pub(crate) backlog: Backlog,
+    /// A clone shares it, since it can be large and no frozen view reads it.
+    backlog: Rc<RefCell<Backlog>>,
 }
 
 fn tag(seed: Seed, scope: Scope, name: &[u8]) -> u64 {
@@ -99,6 +102,10 @@ fn tag(seed: Seed, scope: Scope, name: &[u8]) -> u64 {
 }
 
 impl Channels {
+    pub(crate) fn backlog(&self) -> RefMut<'_, Backlog> {
+        self.backlog.borrow_mut()
+    }
+
     pub(crate) fn has_subscribers(&self) -> bool {
         self.subscriptions.len() > 0
     }
@@ -163,24 +170,25 @@ impl Channels {
     pub(crate) fn digest(&self) -> u64 {
         let ports = self.ports.iter().map(|(&address, &it)| digest::of_words([address, it]));
         let ports = ports.fold(0, u64::wrapping_add);
-        digest::of_words([self.subscriptions.digest(), ports, self.backlog.end()])
+        digest::of_words([self.subscriptions.digest(), ports, self.backlog().end()])
     }
 
     /// All but the backlog's messages.
     pub(crate) fn frozen(&self) -> Channels {
         let (subscriptions, ports) = (self.subscriptions.clone(), self.ports.clone());
-        Channels { subscriptions, ports, backlog: Backlog::starting_at(self.backlog.end()) }
+        let backlog = RefCell::new(Backlog::starting_at(self.backlog().end())).into();
+        Channels { subscriptions, ports, backlog }
     }
 
     /// Returns whether there is anything to say.
     pub(crate) fn save_ports(&self, piece: &mut Vec<u8>) -> bool {
-        put_number(piece, self.backlog.end());
+        put_number(piece, self.backlog().end());
         self.ports().for_each(|port| piece.extend(port.to_bytes()));
-        self.backlog.end() > 0 || !self.ports.is_empty()
+        self.backlog().end() > 0 || !self.ports.is_empty()
     }
 
     pub(crate) fn restore_ports(&mut self, mut reader: Reader) -> Option<()> {
-        self.backlog = Backlog::starting_at(reader.number().filter(|&end| end < 1 << 62)?);
+        *self.backlog() = Backlog::starting_at(reader.number().filter(|&end| end < 1 << 62)?);
         while !reader.0.is_empty() {
             let port = PortId::from_bytes(reader.array()?);
             self.ports.insert(port.address(), port.incarnation);
@@ -252,7 +260,7 @@ impl Store {
         }
         if clients > 0 {
             let message = crate::feed::encode(scope, channel, payload, &patterns);
-            self.channels.backlog.push(self.clock_us, message);
+            self.channels.backlog().push(self.clock_us, message);
             self.request.changes += 1;
             self.notices.wake_feed();
         }

@@ -1,6 +1,7 @@
 //! Runs requests against the store.
 
 use htring_core::Time;
+use htring_core::blobs::Reader;
 
 use crate::commands::{self, Access, Args, Fault, Out};
 use crate::store::{Request, Seed, Store, View};
@@ -46,7 +47,7 @@ pub(super) async fn apply(store: &mut Store, now: Time, request: &[u8], reply: &
     if store.has_events() {
         Box::pin(store.publish_events()).await;
     }
-    store.channels.backlog.trim(store.clock_us);
+    store.channels.backlog().trim(store.clock_us);
 }
 
 pub(super) async fn query(store: &Store, now: Time, request: &[u8], reply: &mut Vec<u8>) {
@@ -54,7 +55,12 @@ pub(super) async fn query(store: &Store, now: Time, request: &[u8], reply: &mut 
     // be behind this one's, and the key would come back.
     let last_safe_us = store.deadline_us().map_or(u64::MAX, |us| us - 1);
     let now_us = now.as_micros().min(last_safe_us).max(store.clock_us);
-    run(Access::Read(View { store, now_us, database: 0, is_in_log: false }), request, reply).await;
+    run(
+        Access::Read(View { store, now_us, database: 0, reader: Reader::FrozenQuery }),
+        request,
+        reply,
+    )
+    .await;
 }
 
 /// Runs commands until the request ends, one is not understood or lacks its script, or the reply is
@@ -106,6 +112,11 @@ async fn run(mut access: Access<'_>, request: &[u8], reply: &mut Vec<u8>) {
         done += 1;
     }
     Answer::write_head(reply, done, needs_bytes);
+    if let Access::Write(store) = access
+        && store.must_seal()
+    {
+        Box::pin(store.seal_largest()).await;
+    }
 }
 
 /// Prepares the cache for the first keys of the next commands.

@@ -60,3 +60,4 @@ pub use machine::{Machine, Placement};
 pub use request::{Commands, HEADER_BYTES, Header, encode, encoded_bytes};
 pub use store::DATABASES;
 pub use transaction::MAX_TRANSACTION_COMMANDS;
+pub use types::stream::Retention;

@@ -1,13 +1,16 @@
 //! The store as a state machine.
 //!
 //! A request runs as a future that pauses when its slice is used up, and is polled once for each
-//! slice. It waits for nothing else, so it needs no executor.
+//! slice. Otherwise it waits only for a page of a blob, for which the replica has it polled again,
+//! so it needs no executor. A query keeps the store as it found it, and others go on while it waits.
 
+use std::collections::BTreeMap;
 use std::mem;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use htring_core::blobs::Blobs;
 use htring_core::membership::Level;
 use htring_core::{Gauges, RestoreError, Snapshot, StateMachine, Time, Wakes};
 use triomphe::Arc;
@@ -19,9 +22,9 @@ use crate::{Effect, Header, execute, snapshot};
 const REAP_PER_DEADLINE: usize = 2048;
 const BETWEEN_COMMANDS: &str = "nothing comes between the slices of a command";
 
-/// A request that can outlive a call. It owns all that it uses, and ends with the store and a
-/// reply.
-type Job = Pin<Box<dyn Future<Output = (Arc<Store>, Vec<u8>)>>>;
+/// A request that can outlive a call. It owns all that it uses, and ends with a reply and, if it is
+/// a command, the store.
+type Job = Pin<Box<dyn Future<Output = (Option<Arc<Store>>, Vec<u8>)>>>;
 
 /// Which keys a shard has. Scripts and SORT make up keys, which no port has routed.
 #[derive(Clone, Copy)]
@@ -44,12 +47,14 @@ impl Placement {
 pub struct Machine {
     /// A job that reads shares it, and one that writes takes it.
     store: Option<Arc<Store>>,
-    job: Option<Job>,
+    blobs: Blobs,
+    /// Between two slices, a job's number stands in for its reply.
+    jobs: BTreeMap<u64, Job>,
 }
 
 impl Default for Machine {
     fn default() -> Self {
-        Machine { store: Some(Arc::default()), job: None }
+        Machine::of(Store::default())
     }
 }
 
@@ -57,26 +62,37 @@ impl Machine {
     /// An empty store. The default one is that of a cluster with one shard.
     pub fn new(placement: Placement) -> Machine {
         let placement = (placement.shards > 1).then_some(placement);
-        Machine { store: Some(Arc::new(Store { placement, ..Store::default() })), job: None }
+        Machine::of(Store { placement, ..Store::default() })
     }
 
-    fn store(&self) -> &Arc<Store> {
+    fn of(store: Store) -> Machine {
+        Machine { blobs: store.blobs.clone(), store: Some(store.into()), jobs: BTreeMap::new() }
+    }
+
+    pub(crate) fn store(&self) -> &Arc<Store> {
         self.store.as_ref().expect(BETWEEN_COMMANDS)
     }
 
-    fn store_mut(&mut self) -> &mut Store {
+    pub(crate) fn store_mut(&mut self) -> &mut Store {
         Arc::make_mut(self.store.as_mut().expect(BETWEEN_COMMANDS))
     }
 
-    fn run_slice(&mut self, reply: &mut Vec<u8>) -> Poll<()> {
-        let job = self.job.as_mut().expect("the first slice of a request starts its job");
+    fn run_slice(&mut self, mut job: Job, reply: &mut Vec<u8>) -> Poll<()> {
         let Poll::Ready((store, whole)) = poll(job.as_mut()) else {
-            // This byte tells the next slice from the first one of another request.
-            reply.resize(1, 0);
+            let number = self.jobs.last_key_value().map_or(0, |(last, _)| last + 1);
+            self.jobs.insert(number, job);
+            *reply = number.to_le_bytes().into();
             return Poll::Pending;
         };
-        (self.store, self.job, *reply) = (Some(store), None, whole);
+        self.store = store.or(self.store.take());
+        *reply = whole;
         Poll::Ready(())
+    }
+
+    /// The job that `reply` stands for, unless this is the first slice of a request.
+    fn paused(&mut self, reply: &[u8]) -> Option<Job> {
+        let number = u64::from_le_bytes(reply.try_into().ok()?);
+        Some(self.jobs.remove(&number).expect("a reply is kept as it was left"))
     }
 }
 
@@ -90,35 +106,34 @@ impl StateMachine for Machine {
     }
 
     fn apply_slice(&mut self, now: Time, command: &[u8], reply: &mut Vec<u8>) -> Poll<()> {
-        if reply.is_empty() {
-            if execute::is_short(command) {
-                self.apply(now, command, reply);
-                return Poll::Ready(());
-            }
-            let mut store = self.store.take().expect(BETWEEN_COMMANDS);
-            let (command, mut reply) = (command.to_vec(), mem::take(reply));
-            self.job = Some(Box::pin(async move {
-                execute::apply(Arc::make_mut(&mut store), now, &command, &mut reply).await;
-                (store, reply)
-            }));
+        if let Some(job) = self.paused(reply) {
+            return self.run_slice(job, reply);
+        } else if execute::is_short(command) {
+            self.apply(now, command, reply);
+            return Poll::Ready(());
         }
-        self.run_slice(reply)
+        let mut store = self.store.take().expect(BETWEEN_COMMANDS);
+        let (command, mut whole) = (command.to_vec(), mem::take(reply));
+        let job = async move {
+            execute::apply(Arc::make_mut(&mut store), now, &command, &mut whole).await;
+            (Some(store), whole)
+        };
+        self.run_slice(Box::pin(job), reply)
     }
 
     fn query_slice(&mut self, now: Time, query: &[u8], reply: &mut Vec<u8>) -> Poll<()> {
-        if reply.is_empty() {
-            if execute::is_short(query) {
-                self.query(now, query, reply);
-                return Poll::Ready(());
-            }
-            let (store, query, mut reply) =
-                (self.store().clone(), query.to_vec(), mem::take(reply));
-            self.job = Some(Box::pin(async move {
-                execute::query(&store, now, &query, &mut reply).await;
-                (store, reply)
-            }));
+        if let Some(job) = self.paused(reply) {
+            return self.run_slice(job, reply);
+        } else if execute::is_short(query) {
+            self.query(now, query, reply);
+            return Poll::Ready(());
         }
-        self.run_slice(reply)
+        let (store, query, mut whole) = (self.store().clone(), query.to_vec(), mem::take(reply));
+        let job = async move {
+            execute::query(&store, now, &query, &mut whole).await;
+            (None, whole)
+        };
+        self.run_slice(Box::pin(job), reply)
     }
 
     fn frees_space(&self, command: &[u8]) -> bool {
@@ -154,7 +169,12 @@ impl StateMachine for Machine {
         let store = self.store_mut();
         store.clock_us = store.clock_us.max(now.as_micros());
         store.reap(REAP_PER_DEADLINE);
+        store.trim_due(REAP_PER_DEADLINE);
         finish(store.publish_events());
+    }
+
+    fn blobs(&self) -> Option<&Blobs> {
+        Some(&self.blobs)
     }
 
     fn snapshot(&self) -> Snapshot {
@@ -170,8 +190,8 @@ fn poll<F: Future + ?Sized>(future: Pin<&mut F>) -> Poll<F::Output> {
     future.poll(&mut Context::from_waker(Waker::noop()))
 }
 
-/// Runs all the slices of a request.
-fn finish(request: impl Future<Output = ()>) {
+/// Runs all the slices of a request that needs no page from disk.
+pub(crate) fn finish(request: impl Future<Output = ()>) {
     let mut request = pin!(request);
     while poll(request.as_mut()).is_pending() {}
 }

@@ -46,8 +46,13 @@ impl Meter {
     }
 
     pub(super) fn charge(&self, work: usize) {
-        self.total.store(self.total().wrapping_add(work), Relaxed);
+        self.bill(work);
         self.expect(work);
+    }
+
+    /// Counts work against a script that takes nothing from this slice, such as the disk's.
+    pub(super) fn bill(&self, work: usize) {
+        self.total.store(self.total().wrapping_add(work), Relaxed);
     }
 
     /// Counts work that may be done, or only on some replicas, and so costs a script nothing.

@@ -3,6 +3,7 @@
 mod collections;
 mod hooks;
 mod slices;
+mod streams;
 
 use htring_core::{StateMachine, Time};
 use htring_resp::Protocol;

@@ -179,6 +179,13 @@ impl Answering {
         Self { client, query, now, replies: Replies::default() }
     }
 
+    /// Leaves the queries after the current one for the client to ask again, since the state and
+    /// its time will have moved on.
+    pub(super) fn parked(mut self) -> Self {
+        self.query.queries = self.query.queries.iter().take(1).collect();
+        self
+    }
+
     /// Answers the first few queries, and replies to the client. Gives the size of the answers.
     pub(super) fn resume(
         &mut self,

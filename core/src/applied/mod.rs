@@ -30,6 +30,7 @@ use sessions::{Sessions, Verdict};
 pub use snapshot::Restore;
 
 use crate::archive::Archived;
+use crate::blobs::{Awaited, BlobId, Blobs, Reader};
 use crate::interface::{AcceptedEntry, Event, Outbox};
 use crate::membership::{Level, Membership};
 use crate::state_machine::StateMachine;
@@ -38,6 +39,9 @@ use crate::wire::batch::{Label, Operation};
 use crate::wire::client::{Done, Outcome, Query};
 use crate::wire::log::{Decision, Entry, LogPosition, Value, Vote};
 use crate::wire::packed::Packed;
+
+/// Each holds a frozen state and part of a reply. Further ones make the state machine wait.
+const MAX_PARKED_QUERIES: usize = 64;
 
 /// What the state machine is in the middle of. It does one thing at a time.
 #[derive(Debug, Clone, Hash)]
@@ -67,6 +71,10 @@ pub(crate) struct AppliedState<M> {
     sessions: Sessions,
     machine: Option<M>,
     job: Option<Job>,
+    /// The page of a blob for which the job has paused.
+    awaited: Option<Awaited>,
+    /// Queries that wait for a page while other jobs run, oldest first.
+    parked: Vec<(Awaited, Answering)>,
 }
 
 impl<M: StateMachine> AppliedState<M> {
@@ -81,6 +89,8 @@ impl<M: StateMachine> AppliedState<M> {
             sessions: Sessions::default(),
             machine,
             job: None,
+            awaited: None,
+            parked: Vec::new(),
         }
     }
 
@@ -139,6 +149,51 @@ impl<M: StateMachine> AppliedState<M> {
     /// The state machine, unless it is in the middle of something.
     pub(crate) fn idle_machine(&self) -> Option<&M> {
         self.machine.as_ref().filter(|_| self.is_idle())
+    }
+
+    pub(crate) fn blobs(&self) -> Option<&Blobs> {
+        self.machine.as_ref()?.blobs()
+    }
+
+    fn is_awaited(&self, awaited: Awaited) -> bool {
+        self.blobs().is_some_and(|blobs| blobs.is_awaited(awaited))
+    }
+
+    /// Whether the job can do nothing until the driver has loaded a page.
+    pub(crate) fn is_waiting(&self) -> bool {
+        self.awaited.is_some_and(|awaited| self.is_awaited(awaited))
+    }
+
+    /// The blob without which the log cannot be executed any further.
+    pub(crate) fn needed_blob(&self) -> Option<BlobId> {
+        let awaited = self.awaited.filter(|it| it.reader == Reader::Command && self.is_waiting());
+        awaited.map(|awaited| awaited.page.blob)
+    }
+
+    pub(crate) fn has_parked_queries(&self) -> bool {
+        !self.parked.is_empty()
+    }
+
+    /// Makes a parked query that can go on the job, if there is one.
+    pub(crate) fn unpark(&mut self) -> bool {
+        assert!(self.is_idle());
+        let ready = self.parked.iter().position(|&(awaited, _)| !self.is_awaited(awaited));
+        self.job = ready.map(|at| Job::Answering(self.parked.remove(at).1));
+        self.job.is_some()
+    }
+
+    /// Notes what the job has paused for, and puts it aside if others need not wait with it.
+    fn pause(&mut self) {
+        self.awaited = self.blobs().and_then(Blobs::take_awaited);
+        let may_park = |awaited: &mut Awaited| {
+            awaited.reader == Reader::FrozenQuery && self.parked.len() < MAX_PARKED_QUERIES
+        };
+        if let Some(awaited) = self.awaited.take_if(may_park) {
+            let Some(Job::Answering(answering)) = self.job.take() else {
+                unreachable!("only a query has a frozen state")
+            };
+            self.parked.push((awaited, answering.parked()));
+        }
     }
 
     pub(crate) fn state_digest(&self) -> Option<u64> {
@@ -297,6 +352,9 @@ impl<M: StateMachine> AppliedState<M> {
 
     /// Works on the job, if there is one, for as long as the budget lasts.
     pub(crate) fn resume(&mut self, budget: &mut Budget, out: &mut Outbox) -> Option<Finished> {
+        if self.is_waiting() {
+            return None;
+        }
         let poll = match self.job.as_mut()? {
             Job::Execution(execution) => execution
                 .resume(self.time, (&mut self.machine, &mut self.sessions), budget)
@@ -307,8 +365,11 @@ impl<M: StateMachine> AppliedState<M> {
                 poll.map(|answered_bytes| Finished::Queries { answered_bytes })
             }
         };
-        let Poll::Ready(finished) = poll else { return None };
-        self.job = None;
+        let Poll::Ready(finished) = poll else {
+            self.pause();
+            return None;
+        };
+        (self.job, self.awaited) = (None, None);
         Some(finished)
     }
 
@@ -317,6 +378,7 @@ impl<M: StateMachine> AppliedState<M> {
         if let Some(Job::Answering(answering)) = self.job {
             answering.abandon(out);
         }
+        self.parked.into_iter().for_each(|(_, answering)| answering.abandon(out));
     }
 }
 

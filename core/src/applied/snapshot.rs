@@ -1,5 +1,5 @@
-//! The applied state as the pieces of a snapshot, and back. The first piece is the protocol's own
-//! state, and the others are the state machine's.
+//! The applied state as the pieces of a snapshot, and back. The first piece is the level, the
+//! manifest of blobs and the protocol's own state. The others are the state machine's.
 //!
 //! A snapshot is taken only between two instances. A `Restore` owns a second applied state, which
 //! replaces the running one whole or not at all. The paper has no snapshots.
@@ -9,6 +9,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 use super::sessions::{Saved, Sessions};
 use super::{AppliedState, Origins};
 use crate::archive::{Archived, Fixed};
+use crate::blobs::{Blobs, Manifest};
 use crate::membership::{Level, Membership};
 use crate::state_machine::{RestoreError, Snapshot, StateMachine};
 use crate::types::{Ballot, BatchId, Time};
@@ -41,8 +42,8 @@ impl<M: StateMachine> AppliedState<M> {
             origins: self.origins.save(),
             sessions: self.sessions.save(),
         };
-        // A release reads no snapshot of a level that it lacks.
-        let mut first = vec![self.level().byte()];
+        let manifest = machine.blobs().map(Blobs::manifest).unwrap_or_default();
+        let mut first = manifest.to_head(self.level());
         state.archive_to(&mut first);
         Box::new(std::iter::once(first).chain(machine.snapshot()))
     }
@@ -67,17 +68,17 @@ impl<M: StateMachine> Restore<M> {
     }
 
     /// Takes the next piece.
-    pub fn take(&mut self, piece: &[u8]) -> Result<(), RestoreError> {
+    pub fn take(&mut self, mut piece: &[u8]) -> Result<(), RestoreError> {
         if self.begun {
             return self.applied.machine.as_mut().map_or(Ok(()), |machine| machine.restore(piece));
         }
-        let state = match piece.split_first() {
-            Some((&level, archive)) if Level::is_known(level) => {
-                State::from_archive(archive).map_err(WireError::from)?
-            }
-            Some((&other, _)) => return Err(WireError::Version(other).into()),
-            None => return Err(WireError::Malformed("an empty first piece").into()),
-        };
+        let (level, manifest) = Manifest::split_head(&mut piece)
+            .ok_or(WireError::Malformed("the start of the first piece"))?;
+        if !Level::is_known(level.byte()) {
+            return Err(WireError::Version(level.byte()).into());
+        }
+        let state = State::from_archive(piece).map_err(WireError::from)?;
+        self.applied.blobs().inspect(|blobs| blobs.begin_restore(&manifest));
         self.applied = AppliedState {
             log_position: state.log_position,
             time: state.time,
@@ -88,6 +89,8 @@ impl<M: StateMachine> Restore<M> {
             sessions: Sessions::load(state.sessions)?,
             machine: self.applied.machine.take(),
             job: None,
+            awaited: None,
+            parked: Vec::new(),
         };
         self.begun = true;
         Ok(())

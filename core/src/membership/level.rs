@@ -36,6 +36,8 @@ impl Level {
     pub const DATA_TYPES: Self = Self(2);
     /// The membership can name a preferred leader.
     pub const PREFERRED_LEADER: Self = Self(2);
+    /// A snapshot lists blobs, and nodes fetch them from each other.
+    pub const BLOBS: Self = Self(2);
     /// The highest that this release has.
     pub const LATEST: Self = Self(2);
 

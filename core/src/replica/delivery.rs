@@ -2,16 +2,19 @@
 
 use super::{Budget, Replica, Restore};
 use crate::applied::Finished;
+use crate::blobs::{BlobId, Blobs};
 use crate::interface::{AcceptedEntry, Event, Halt, Output, StorageOp};
 use crate::state_machine::{RestoreError, StateMachine};
 use crate::wire::batch::Batch;
 use crate::wire::log::Entry;
 
 impl<M: StateMachine> Replica<M> {
-    /// Moves to a snapshot that is durable on this node, unless the node is as far already.
+    /// Moves to a snapshot that is durable on this node, unless the node has executed as much.
     pub fn install(&mut self, restore: Restore<M>) -> Result<(), RestoreError> {
         let applied = restore.finish()?;
-        if applied.delivered() > self.applied.delivered() {
+        let is_way_out =
+            applied.delivered() == self.applied.delivered() && self.needed_blob().is_some();
+        if applied.delivered() > self.applied.delivered() || is_way_out {
             std::mem::replace(&mut self.applied, applied).abandon(&mut self.out);
             self.pool.remove_past(self.applied.origins());
             self.follow_applied_state();
@@ -55,13 +58,29 @@ impl<M: StateMachine> Replica<M> {
 
     /// Whether the state machine has work left, so that the driver should flush again at once.
     pub fn has_backlog(&self) -> bool {
-        !self.applied.is_idle()
+        !self.applied.is_idle() && !self.applied.is_waiting()
+    }
+
+    /// The state machine's blobs. Flush after giving it a page.
+    pub fn blobs(&self) -> Option<&Blobs> {
+        self.applied.blobs()
+    }
+
+    /// Whether the state machine can do nothing until it is given a page.
+    pub fn is_waiting_for_blob(&self) -> bool {
+        self.applied.is_waiting()
+    }
+
+    /// The blob for which a command waits, and all later ones with it.
+    pub fn needed_blob(&self) -> Option<BlobId> {
+        self.applied.needed_blob()
     }
 
     /// Serves the reads and delivers the instances that are ready, as far as the budget goes.
     pub(super) fn work(&mut self, budget: &mut Budget) {
         while self.resume(budget) && !self.out.is_halted() {
-            if self.reads.serve(&self.view, &mut self.applied, &mut self.changes, &mut self.out)
+            if self.applied.unpark()
+                || self.reads.serve(&self.view, &mut self.applied, &mut self.changes, &mut self.out)
                 || (self.reads.has_local_turn()
                     && self.reads.serve_local(&self.view, &mut self.applied))
             {
@@ -102,7 +121,9 @@ impl<M: StateMachine> Replica<M> {
     }
 
     fn take(&mut self, accepted: AcceptedEntry) -> Option<Entry> {
-        while !self.resume(&mut Budget::until(&|| false)) {}
+        while !self.resume(&mut Budget::until(&|| false)) {
+            assert!(!self.applied.is_waiting(), "a driver with blobs lets each job finish");
+        }
         if let Some(next) = &accepted.vote.value.change
             && next.level > self.view.settings.level
         {

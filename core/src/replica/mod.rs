@@ -281,6 +281,11 @@ impl<M: StateMachine> Replica<M> {
         self.applied.time()
     }
 
+    /// The cluster's time, by this node's clock.
+    pub fn clock(&self) -> Time {
+        self.view.clock.now()
+    }
+
     pub fn membership(&self) -> Option<&Membership> {
         self.view.membership.as_ref()
     }
@@ -365,8 +370,10 @@ impl<M: StateMachine> Replica<M> {
     /// and any successor leads.
     pub fn is_stopped(&self) -> bool {
         let settled = self.view.term.is_some() || self.view.now - self.view.led_at >= SUSPECT_AFTER;
-        let waited_on =
-            self.coordinator.has_clients_waiting() || self.reads.is_busy() || self.has_backlog();
+        let waited_on = self.coordinator.has_clients_waiting()
+            || self.reads.is_busy()
+            || !self.applied.is_idle()
+            || self.applied.has_parked_queries();
         self.view.node_state.impairment == Impairment::Stopping && settled && !waited_on
     }
 }

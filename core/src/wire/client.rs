@@ -9,7 +9,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 use super::batch::Label;
 use super::frame::{bodies, kinds};
 use super::packed::Packed;
-use super::peer::{EntryRange, FetchEntries, FetchPage, Page};
+use super::peer::{EntryRange, FetchBlob, FetchEntries, FetchPage, Page};
 use crate::archive::{Fixed, as_is};
 use crate::membership::Change;
 use crate::types::{MAX_REQUEST_BYTES, NodeId, Offset, SessionId, Time};
@@ -171,6 +171,7 @@ kinds! {
         69 => ChangeMembers,
         70 => FetchEntries,
         71 => FetchPage,
+        73 => FetchBlob,
     }
 }
 

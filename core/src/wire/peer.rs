@@ -10,6 +10,7 @@ use super::batch::Batch;
 use super::frame::{Body, Frame, Payload, bodies, kinds};
 use super::log::{Decision, LogPosition, Value, Vote};
 use crate::archive::{Fixed, as_is};
+use crate::blobs::BlobId;
 use crate::membership::{Change, Level};
 use crate::types::{
     Ballot, BatchId, BitSet, ClusterId, Incarnation, Instance, Lan, NodeId, Origin, Time,
@@ -321,7 +322,16 @@ bodies! {
         at_least: Instance,
     }
 
-    /// Answers [`FetchPage`]. `pages` is 0 if the sender has no such snapshot now.
+    /// Asks for a page of a blob.
+    struct FetchBlob {
+        id: u64,
+        blob: BlobId,
+        page: u32,
+        /// The snapshot that the asker is copying, which the receiver then keeps for a while.
+        snapshot: Option<Instance>,
+    }
+
+    /// Answers [`FetchPage`] and [`FetchBlob`]. `pages` is 0 if the sender has no such file now.
     struct Page {
         id: u64,
         log_position: LogPosition,
@@ -362,6 +372,7 @@ kinds! {
         37 => Padding,
         38 => Relay,
         39 => Relayed,
+        41 => FetchBlob,
     }
 }
 

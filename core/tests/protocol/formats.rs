@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use htring_core::Time;
+use htring_core::blobs::BlobId;
 use htring_core::membership::{Change, Level, Membership, VoterSlot};
 use htring_core::replica::Restore;
 use htring_core::types::{
@@ -160,6 +161,13 @@ static SAMPLES: LazyLock<BTreeMap<String, Bytes>> = LazyLock::new(|| {
         .into(),
         FetchPage { id, instance: Some(first), page: 29, at_least: end }.into(),
         Page { id, log_position, page: 29, pages: 30, bytes: bytes() }.into(),
+        FetchBlob {
+            id,
+            blob: BlobId { number: 41, bytes: 42, checksum: 43 },
+            page: 29,
+            snapshot: Some(first),
+        }
+        .into(),
     ];
     let offset = Offset(17);
     let requests: Vec<Request> = vec![

@@ -9,7 +9,7 @@ use htring_core::membership::Change;
 use htring_core::pipeline::SILENCE;
 use htring_core::types::{ClusterId, Moment};
 use htring_core::wire::client::{ChangeMembers, GetStatus, Read, Records, Request, Response};
-use htring_core::wire::peer::{FetchEntries, FetchPage};
+use htring_core::wire::peer::{FetchBlob, FetchEntries, FetchPage};
 use htring_core::wire::status::ShardStatus;
 
 use crate::Error;
@@ -51,6 +51,7 @@ pub(super) enum Ask {
     Change(Change),
     Entries(FetchEntries),
     Page(FetchPage),
+    Blob(FetchBlob),
 }
 
 struct Call {
@@ -76,6 +77,7 @@ impl Call {
             Ask::Change(change) => ChangeMembers { id, change: change.clone() }.into(),
             Ask::Entries(fetch) => FetchEntries { id, ..fetch.clone() }.into(),
             Ask::Page(fetch) => FetchPage { id, ..fetch.clone() }.into(),
+            Ask::Blob(fetch) => FetchBlob { id, ..fetch.clone() }.into(),
         }
     }
 

@@ -1,9 +1,9 @@
-//! Copies of a shard's snapshot and entries, which is what a backup is made of.
+//! Copies of a shard's snapshot, blobs and entries, which is what a backup is made of.
 //!
 //! Nodes hold different snapshots, so the client should be one that uses a single node. The `id` in
 //! a request is ignored. Several requests may be pending at once.
 
-use htring_core::wire::peer::{EntryRange, FetchEntries, FetchPage, Page};
+use htring_core::wire::peer::{EntryRange, FetchBlob, FetchEntries, FetchPage, Page};
 
 use crate::calls::Ask;
 use crate::pending::Answer;
@@ -19,7 +19,16 @@ pub fn fetch_entries(client: &Client, shard: u32, fetch: FetchEntries) -> Pendin
 
 /// Asks for a page of a snapshot.
 pub fn fetch_page(client: &Client, shard: u32, fetch: FetchPage) -> Pending<Page> {
-    client.ask(shard, Ask::Page(fetch), |answer, _| match answer {
+    ask_for_page(client, shard, Ask::Page(fetch))
+}
+
+/// Asks for a page of a blob.
+pub fn fetch_blob(client: &Client, shard: u32, fetch: FetchBlob) -> Pending<Page> {
+    ask_for_page(client, shard, Ask::Blob(fetch))
+}
+
+fn ask_for_page(client: &Client, shard: u32, ask: Ask) -> Pending<Page> {
+    client.ask(shard, ask, |answer, _| match answer {
         Answer::Page(page) => Ok(page.clone()),
         _ => Err(Answer::mismatch()),
     })

@@ -43,7 +43,7 @@ pub use builder::{ClientBuilder, prefer_local};
 pub use cursor::Cursor;
 pub use embedded::{Embedded, Outgoing};
 pub use error::Error;
-pub use fetch::{fetch_entries, fetch_page};
+pub use fetch::{fetch_blob, fetch_entries, fetch_page};
 pub use keys::{shard_for, slot, slots_of};
 pub use merge::Merge;
 pub use pending::{Pending, Reply, first_reply};

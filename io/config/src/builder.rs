@@ -160,6 +160,11 @@ impl ConfigBuilder {
         self.set_under("storage", "retention", bytes.map_or("all".into(), number))
     }
 
+    /// The age at which records leave each shard's log.
+    pub fn retention_age(self, age: std::time::Duration) -> Self {
+        self.set_under("storage", "retention_age", htring_core::text::Age(age).to_string())
+    }
+
     /// The size of one file of the log.
     pub fn segment_size_bytes(self, bytes: u64) -> Self {
         self.set_under("storage", "segment_size", number(bytes))

@@ -17,6 +17,7 @@ mod users;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 pub use address::{Address, AddressError, AddressExt};
 pub use builder::{ConfigBuilder, NodeConfigBuilder, UserConfigBuilder};
@@ -49,6 +50,7 @@ pub struct Config {
     tls: Option<TlsConfig>,
     insecure: bool,
     storage: Storage,
+    streams: Streams,
     kv_memory_bytes: u64,
     redis_mode: RedisMode,
     redis_closes_when_cut_off: bool,
@@ -60,7 +62,14 @@ pub struct Config {
 struct Storage {
     sync: SyncMode,
     retention_bytes: Option<u64>,
+    retention_age: Option<Duration>,
     segment_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug)]
+struct Streams {
+    retention_bytes: Option<u64>,
+    retention_age: Option<Duration>,
 }
 
 /// One `[[node]]` of the cluster file.

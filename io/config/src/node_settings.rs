@@ -2,6 +2,7 @@
 
 use std::net::SocketAddrV4;
 use std::path::Path;
+use std::time::Duration;
 
 use htring_core::text::quoted;
 use htring_wal::SyncMode;
@@ -76,6 +77,12 @@ pub trait ConfigExt {
 
     /// How much of each shard's log is kept, or `None` for all of it.
     fn retention_bytes(&self) -> Option<u64>;
+
+    /// The age at which records leave each shard's log, if there is one.
+    fn retention_age(&self) -> Option<Duration>;
+
+    /// The age and the size that a stream keeps unless it has limits of its own.
+    fn stream_retention(&self) -> (Option<Duration>, Option<u64>);
 
     /// The size of a log segment, a multiple of 4 KiB, if the file sets it.
     fn segment_bytes(&self) -> Option<u64>;
@@ -167,6 +174,14 @@ impl ConfigExt for Config {
 
     fn retention_bytes(&self) -> Option<u64> {
         self.storage.retention_bytes
+    }
+
+    fn retention_age(&self) -> Option<Duration> {
+        self.storage.retention_age
+    }
+
+    fn stream_retention(&self) -> (Option<Duration>, Option<u64>) {
+        (self.streams.retention_age, self.streams.retention_bytes)
     }
 
     fn segment_bytes(&self) -> Option<u64> {

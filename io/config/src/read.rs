@@ -10,7 +10,7 @@ use crate::credentials::CredentialFile;
 use crate::ports::Ports;
 use crate::table::{self, Document, Table, Value};
 use crate::{
-    Address, AddressExt, Config, ConfigError, Group, NodeConfig, RedisMode, Role, Storage,
+    Address, AddressExt, Config, ConfigError, Group, NodeConfig, RedisMode, Role, Storage, Streams,
     TlsConfig, Transport, users,
 };
 
@@ -36,6 +36,7 @@ pub(super) fn config(text: &str, base_dir: &Path) -> Result<Config> {
     let redis_table = top.read("redis", |value| value.table(&table::REDIS))?;
     let tls_table = top.read("tls", |value| value.table(&table::TLS))?;
     let user_tables = tables(&top, "user", &table::USER, MAX_USERS)?;
+    let streams_table = top.read("streams", |value| value.table(&table::STREAMS))?;
     let lan_tables = tables(&top, "lan", &table::LAN, MAX_LANS)?;
     let node_tables = tables(&top, "node", &table::NODE, MAX_NODES)?;
 
@@ -67,6 +68,7 @@ pub(super) fn config(text: &str, base_dir: &Path) -> Result<Config> {
         tls: tls_table.map(|table| TlsConfig::read(&table, base_dir)).transpose()?,
         insecure: top.read("insecure", Value::boolean)?.unwrap_or(false),
         storage: storage(storage_table)?,
+        streams: streams(streams_table)?,
         kv_memory_bytes: max_memory
             .map_or(Ok(DEFAULT_KV_MEMORY_BYTES), |value| value.size(64 << 10..=MAX_SIZE_BYTES))?,
         redis_mode,
@@ -109,6 +111,15 @@ fn transport(top: &Table<'_>, groups: &[Group]) -> Result<Transport> {
     }
 }
 
+fn streams(table: Option<Table<'_>>) -> Result<Streams> {
+    let get = |key| table.as_ref().and_then(|table| table.get(key));
+    let size = get("retention").filter(|value| !value.is_word("all"));
+    Ok(Streams {
+        retention_bytes: size.map(|value| value.size(1 << 10..=MAX_SIZE_BYTES)).transpose()?,
+        retention_age: get("retention_age").map_or(Ok(None), Value::age)?,
+    })
+}
+
 fn storage(table: Option<Table<'_>>) -> Result<Storage> {
     let get = |key| table.as_ref().and_then(|table| table.get(key));
     Ok(Storage {
@@ -118,6 +129,7 @@ fn storage(table: Option<Table<'_>>) -> Result<Storage> {
             Some(value) if value.is_word("all") => None,
             Some(value) => Some(value.size(64 << 10..=MAX_SIZE_BYTES)?),
         },
+        retention_age: get("retention_age").map_or(Ok(None), Value::age)?,
         segment_bytes: get("segment_size")
             .map(|value| Ok(value.size(64 << 10..=1 << 30)?.next_multiple_of(BLOCK_BYTES as u64)))
             .transpose()?,

@@ -4,6 +4,7 @@
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use htring_core::text::{self, Size, escaped, is_part_of_a_letter, quoted};
 use toml::Spanned;
@@ -34,12 +35,17 @@ const TOP: Section = Section {
         "redis",
         "tls",
         "user",
+        "streams",
         "lan",
         "node",
     ],
 };
-pub(super) const STORAGE: Section =
-    Section { place: "under [storage]", keys: &["sync", "retention", "segment_size"] };
+pub(super) const STORAGE: Section = Section {
+    place: "under [storage]",
+    keys: &["sync", "retention", "retention_age", "segment_size"],
+};
+pub(super) const STREAMS: Section =
+    Section { place: "under [streams]", keys: &["retention", "retention_age"] };
 pub(super) const REDIS: Section =
     Section { place: "under [redis]", keys: &["max_memory", "mode", "close_when_cut_off"] };
 pub(super) const TLS: Section = Section {
@@ -274,6 +280,19 @@ impl<'a> Value<'a> {
             return Err(self.error(format_args!("is {}; make it from {min} to {max}", Size(bytes))));
         }
         Ok(bytes)
+    }
+
+    /// `None` is the word "all".
+    pub(super) fn age(self) -> Result<Option<Duration>> {
+        if self.is_word("all") {
+            return Ok(None);
+        }
+        let text = self
+            .whole_number()
+            .map_or_else(|| self.text().map(str::to_owned), |it| Ok(it.to_string()))?;
+        let age = text::parse_age(&text);
+        age.map(Some)
+            .map_err(|advice| self.error(format_args!("cannot be {}; {advice}", quoted(&text))))
     }
 
     pub(super) fn keyword<K: Keyword>(self) -> Result<K> {

@@ -344,3 +344,20 @@ fn a_grid_that_one_lost_disk_would_break_is_refused() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[test]
+fn nothing_has_an_age_limit_unless_the_file_gives_one_with_its_unit() {
+    let read = |text: &str| edited("[storage]", text);
+    let limits = |config: Config| (config.retention_age(), config.stream_retention());
+    assert_eq!(limits(read("[storage]").unwrap()), (None, (None, None)));
+    let all = "[streams]\nretention = 'all'\nretention_age = 'all'\n[storage]";
+    assert_eq!(limits(read(all).unwrap()), (None, (None, None)));
+    let set =
+        "[streams]\nretention = '1MiB'\nretention_age = '2h'\n[storage]\nretention_age = '1d'";
+    let hours = |hours| Some(std::time::Duration::from_hours(hours));
+    assert_eq!(limits(read(set).unwrap()), (hours(24), (hours(2), Some(1 << 20))));
+    for age in ["7", "'7'", "'1M'"] {
+        let error = read(&format!("[storage]\nretention_age = {age}")).unwrap_err().to_string();
+        assert!(error.contains("retention_age") && error.contains("such as \"7d\""), "{error}");
+    }
+}

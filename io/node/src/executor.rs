@@ -131,6 +131,7 @@ fn options(resources: &ShardResources, lans: &Lans) -> Options {
         core: resources.settings(lans.describe()),
         sync: resources.config.sync(),
         retention_bytes: resources.config.retention_bytes(),
+        retention_age: resources.config.retention_age(),
         segment_bytes: resources.config.segment_bytes(),
     }
 }

@@ -29,6 +29,7 @@ mod cluster;
 mod config;
 mod connection;
 mod copies;
+mod defaults;
 mod describe;
 mod identity;
 mod info;
@@ -49,4 +50,5 @@ mod table;
 mod time;
 mod transaction;
 
+pub use defaults::apply_defaults;
 pub use port::{Port, machines};

@@ -17,7 +17,11 @@ htring_core::events! {
     Debug SnapshotFetched { node: NodeId, instance: Instance, bytes: u64 }
         "fetched a snapshot of {bytes} bytes at instance {instance} from node {node}",
     Debug Trimmed { first: Offset } "the log now starts at offset {first}",
-    Debug Scrubbed {} "has read all retained entries and the snapshot back",
+    Debug BlobWritten { bytes: u32 } "wrote a blob of {bytes} bytes",
+    Debug BlobFetched { node: NodeId, bytes: u32 } "fetched a blob of {bytes} bytes from node {node}",
+    Debug BlobPageLoaded {} "read a page of a blob from disk",
+    Debug BlobRemoved {} "removed a blob that no snapshot needs",
+    Debug Scrubbed {} "has read all retained entries, the snapshot and its blobs back",
     Info Replayed { instance: Instance, replayed: u64 }
         "recovered up to instance {instance}, of which {replayed} were replayed from the log",
     Info TornWrite { position: Position } "cut off a write that a crash tore, at {position}",
@@ -26,10 +30,12 @@ htring_core::events! {
     Info Completed { first: Offset } "holds the retained log again, from offset {first}",
     Info LogRepaired { first: Instance, end: Instance }
         "replaced instances {first} up to {end} with a copy from a peer",
+    Info BlobRepaired { path: String } "{path} is intact again",
     Info DiskRoomy {} "the disk has room again",
     Warning DiskLow { free_bytes: u64 } "the disk has {free_bytes} bytes left; writes are refused",
     Warning LogDamaged { cause: WalError } "{cause}; the entries there are fetched again",
     Warning SnapshotDamaged { cause: WalError } "{cause}; the snapshot is replaced",
+    Warning BlobDamaged { cause: WalError } "{cause}; the file is fetched again",
     Warning LogSkipped { first: Instance, end: Instance }
         "no peer can read instances {first} up to {end}, so this node's log starts after them",
     Warning Postponed { cause: WalError } "{cause}; this is tried again later",

@@ -1,5 +1,7 @@
 //! What passes between a shard and the event loop that drives it.
 
+use std::time::Duration;
+
 use htring_core::interface::{Event, Settings};
 use htring_core::types::{ClientId, Lan, NodeId};
 use htring_core::wire::client::Response;
@@ -23,6 +25,8 @@ pub struct Options {
     pub sync: SyncMode,
     /// `None` keeps all records.
     pub retention_bytes: Option<u64>,
+    /// Older records go, however few there are.
+    pub retention_age: Option<Duration>,
     /// `None` fits it to the retention and the disk.
     pub segment_bytes: Option<u64>,
 }

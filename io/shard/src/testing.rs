@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::Duration;
 
+use htring_core::Time;
 use htring_core::interface::Settings;
 use htring_core::membership::VoterSlot;
 use htring_core::pipeline::{self, Failure, Kind, Pipeline, Success};
@@ -13,44 +14,18 @@ use htring_core::wire::client::{Read, Records, Response};
 use htring_core::wire::packed::Packed;
 use htring_core::wire::peer::Message;
 use htring_core::wire::status::{ShardState, ShardStatus};
-use htring_core::{RestoreError, Snapshot, StateMachine, Time};
 use htring_wal::SyncMode;
 use htring_wal::sim::SimDisk;
 
+mod hoard;
+
+pub use self::hoard::Hoard;
 use crate::{Effect, Options, Shard, ShardError};
 
 const WRITER: ClientId = ClientId(1);
-const READER: ClientId = ClientId(2);
+pub const READER: ClientId = ClientId(2);
 const PATIENCE: Duration = Duration::from_secs(120);
 pub const SEGMENT_BYTES: u64 = 64 << 10;
-
-/// Keeps the commands that start with `+`. A query gives their number. A full disk takes
-/// those that start with `!`.
-#[derive(Default)]
-pub struct Hoard(Vec<Vec<u8>>);
-
-impl StateMachine for Hoard {
-    fn apply(&mut self, _: Time, command: &[u8], _: &mut Vec<u8>) {
-        self.0.extend(command.starts_with(b"+").then(|| command.to_vec()));
-    }
-
-    fn frees_space(&self, command: &[u8]) -> bool {
-        command.starts_with(b"!")
-    }
-
-    fn query(&self, _: Time, _: &[u8], reply: &mut Vec<u8>) {
-        reply.extend(self.0.len().to_string().bytes());
-    }
-
-    fn snapshot(&self) -> Snapshot {
-        Box::new(self.0.clone().into_iter())
-    }
-
-    fn restore(&mut self, piece: &[u8]) -> Result<(), RestoreError> {
-        self.0.push(piece.to_vec());
-        Ok(())
-    }
-}
 
 type Opening = Rc<RefCell<Option<Result<Shard<SimDisk, Hoard>, ShardError>>>>;
 
@@ -111,6 +86,7 @@ impl TestCluster {
                 },
                 sync: [SyncMode::Dsync, SyncMode::Fdatasync][seed as usize % 2],
                 retention_bytes,
+                retention_age: None,
                 segment_bytes: Some(SEGMENT_BYTES),
             },
             has_machine: true,
@@ -364,12 +340,40 @@ impl TestCluster {
 
     /// How many commands a node's state machine keeps.
     pub fn hoarded(&mut self, index: usize) -> usize {
+        self.call(index, Kind::Query, "").parse().unwrap()
+    }
+
+    /// The reply to one command or query that goes through this node.
+    #[track_caller]
+    pub fn call(&mut self, index: usize, kind: Kind, request: &str) -> String {
         let via = std::mem::replace(&mut self.via, index);
         self.connected = false;
-        let result = self.request(Kind::Query, [b""].into_iter().collect());
+        let result = self.request(kind, [request].into_iter().collect());
         (self.via, self.connected) = (via, false);
         let Ok(Success::Replies(replies)) = result else { panic!("{result:?}") };
-        str::from_utf8(replies.iter().next().unwrap()).unwrap().parse().unwrap()
+        str::from_utf8(replies.iter().next().unwrap()).unwrap().into()
+    }
+
+    /// The names of a node's files that start like this.
+    pub fn names(&self, index: usize, start: &str) -> Vec<String> {
+        let names = self.nodes[index].disk.listing().into_iter().map(|(name, _)| name);
+        names.filter(|name| name.starts_with(start)).collect()
+    }
+
+    pub fn remove(&mut self, index: usize, name: String) {
+        let disk = self.nodes[index].disk.clone();
+        let remove = async move { htring_wal::Files::remove(&disk, &name).await.unwrap() };
+        let removed = self.nodes[index].disk.start(remove);
+        self.until("the file is gone", |_| removed.borrow().is_some());
+    }
+
+    /// Makes three blobs of about `bytes` for each request batch, once the level allows it.
+    #[track_caller]
+    pub fn add_blobs(&mut self, request_batches: usize, bytes: usize) {
+        self.until("the level rises", |it| {
+            it.status(it.via).is_some_and(|it| it.feature_level > 1)
+        });
+        self.write(Kind::Execute, b'b', request_batches, bytes);
     }
 
     pub fn ask(&mut self, index: usize, read: Read) {

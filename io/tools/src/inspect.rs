@@ -2,7 +2,7 @@
 
 use htring_core::wire::log::Entry;
 use htring_shard::store::directory::ASIDE;
-use htring_shard::store::{Miss, Seek, Summary, snapshot};
+use htring_shard::store::{Miss, Seek, Summary, blob, snapshot};
 use htring_wal::{Files, Found, Position};
 use serde::Serialize;
 
@@ -32,6 +32,7 @@ pub struct Findings {
     pub snapshot: Option<u64>,
     pub segments: usize,
     pub history_files: usize,
+    pub blobs: usize,
     pub disk_bytes: u64,
     pub notes: Vec<String>,
     pub problems: Vec<String>,
@@ -82,6 +83,7 @@ impl Findings {
             open_votes: source.open_votes.clone().unwrap_or(0),
             segments: source.log.segments().len(),
             history_files: source.archive.histories().len(),
+            blobs: blob::listed(&source.listing).count(),
             disk_bytes: source.listing.iter().map(|(_, bytes)| bytes).sum(),
             ..Self::default()
         };
@@ -99,11 +101,21 @@ impl Findings {
     }
 
     async fn check_snapshots(&mut self, source: &Source<impl Files>, progress: Progress<'_>) {
+        let mut needed = Vec::new();
         for (instance, _) in snapshot::listed(&source.listing) {
-            match source.check_snapshot(instance, progress).await {
-                Ok(_) => self.snapshot = Some(instance.0),
+            let check =
+                async { source.check_snapshot(instance, progress).await?.first_piece().await };
+            match check.await {
+                Ok((_, manifest)) => (self.snapshot, needed) = (Some(instance.0), manifest.blobs),
                 Err(error) => self.problem(error),
             }
+        }
+        // A start makes the later ones again, and removes the others.
+        for id in needed {
+            if let Err(error) = blob::read(source.files(), id).await {
+                self.problem(error);
+            }
+            progress(id.bytes.into());
         }
         if self.snapshot.unwrap_or(0) < source.first.instance.0
             && let Err(error) = source.usable_snapshot().await

@@ -1,13 +1,15 @@
 //! Copying one shard of a running cluster, with the requests that peers use to catch up.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use htring_client::{
-    Client, ClientBuilder, ClusterStatus, Error, Pending, fetch_entries, fetch_page,
+    Client, ClientBuilder, ClusterStatus, Error, Pending, fetch_blob, fetch_entries, fetch_page,
 };
+use htring_core::blobs::BlobId;
 use htring_core::types::Instance;
 use htring_core::wire::log::Entries;
-use htring_core::wire::peer::{EntryRange, FetchEntries, FetchPage, Page};
+use htring_core::wire::peer::{EntryRange, FetchBlob, FetchEntries, FetchPage, Page};
 use htring_core::wire::status::ShardState;
 use htring_wal::Files;
 
@@ -80,6 +82,12 @@ impl Remote<'_> {
         fetch_page(&self.client, self.shard, FetchPage { id: 0, instance, page, at_least })
     }
 
+    /// This also keeps the node from removing the blobs of `snapshot`, for a while.
+    fn blob(&self, blob: BlobId, page: u32, snapshot: Instance) -> Pending<Page> {
+        let fetch = FetchBlob { id: 0, blob, page, snapshot: Some(snapshot) };
+        fetch_blob(&self.client, self.shard, fetch)
+    }
+
     async fn copy(&self, target: &mut Target<impl Files>) -> Result<Copied, ToolError> {
         // After a read, the node has all that was acknowledged before.
         let fresh = self.client.read(self.shard, u64::MAX, 1, Duration::ZERO).await;
@@ -89,24 +97,38 @@ impl Remote<'_> {
             let nothing = self.entries(Instance::default(), Instance::default());
             let EntryRange { first, end, .. } = nothing.await.map_err(failed)?;
             attempts += 1;
-            match self.copy_log(target, first.instance, end).await {
+            match self.copy_log(target, first.instance..end, None).await {
                 Err(_) if target.end().is_none() && attempts < START_ATTEMPTS => {}
                 result => break result.map(|()| (first.instance, end))?,
             }
         };
-        let state = self.copy_snapshot(target, first, end).await?;
-        self.copy_log(target, end, state).await?;
+        let (state, blobs) = self.copy_snapshot(target, first, end).await?;
+        // The node holds little of its log for a copy, but all the blobs of a snapshot.
+        self.copy_log(target, end..state, blobs.first().map(|&blob| (blob, state))).await?;
+        for blob in blobs {
+            let asked: Vec<_> = blob.pages().map(|page| self.blob(blob, page, state)).collect();
+            let mut pages = Vec::new();
+            for page in asked {
+                pages.push(page.await.map_err(failed)?.bytes);
+            }
+            (self.progress)(blob.bytes.into());
+            target.push_blob(blob, &pages).await?;
+        }
         target.close(stale.into_iter().collect()).await
     }
 
+    /// `held` is a blob and its snapshot, which must outlast this.
     async fn copy_log(
         &self,
         target: &mut Target<impl Files>,
-        mut next: Instance,
-        end: Instance,
+        Range { start: mut next, end }: Range<Instance>,
+        held: Option<(BlobId, Instance)>,
     ) -> Result<(), ToolError> {
         let mut pending = (next < end).then(|| self.entries(next, end));
         while let Some(entry_range) = pending.take() {
+            if let Some((blob, snapshot)) = held {
+                self.blob(blob, blob.pages().end, snapshot).await.map_err(failed)?;
+            }
             let EntryRange { first, decisions, batches, .. } = entry_range.await.map_err(failed)?;
             if next < first.instance {
                 let advice = "back up over a faster link or under less load, or raise `retention`";
@@ -126,21 +148,21 @@ impl Remote<'_> {
         Ok(())
     }
 
-    /// Copies a snapshot from `first` or later, and returns its instance. The log is copied up to
-    /// `end`, and may have to be continued from there.
+    /// Copies a snapshot from `first` or later, and returns its instance and its blobs. The log is
+    /// copied up to `end`, and may have to be continued from there.
     async fn copy_snapshot(
         &self,
         target: &mut Target<impl Files>,
         first: Instance,
         end: Instance,
-    ) -> Result<Instance, ToolError> {
+    ) -> Result<(Instance, Vec<BlobId>), ToolError> {
         let (at_least, mut attempts) = (first.max(Instance(1)), 0);
         let Page { log_position, pages, mut bytes, .. } = loop {
             self.entries(end, end).await.map_err(failed)?;
             attempts += 1;
             match self.page(None, 0, at_least).await.map_err(failed)? {
                 page if page.pages > 0 => break page,
-                _ if first == Instance::default() => return Ok(first),
+                _ if first == Instance::default() => return Ok((first, Vec::new())),
                 _ if attempts < SNAPSHOT_ATTEMPTS => {}
                 _ => return Err(ToolError::Failed("the node has no snapshot to give".into())),
             }
@@ -157,6 +179,6 @@ impl Remote<'_> {
                 bytes = next.await.map_err(failed)?.bytes;
             }
         }
-        target.end_snapshot(writer, log_position).await.map(|()| log_position.instance)
+        target.end_snapshot(writer, log_position).await.map(|blobs| (log_position.instance, blobs))
     }
 }

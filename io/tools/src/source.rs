@@ -1,11 +1,13 @@
 //! One shard of a stopped node or of a backup, opened for reading only.
 
+use bytes::Bytes;
+use htring_core::blobs::Manifest;
 use htring_core::types::Instance;
 use htring_core::wire::log::LogPosition;
 use htring_shard::ShardError;
 use htring_shard::store::directory::{self, BACKUP, COPYING, IDENTITY, Listing};
 use htring_shard::store::snapshot::{self, SnapshotReader};
-use htring_shard::store::{Archive, Miss, Recovered, Seek, Summary};
+use htring_shard::store::{Archive, Miss, Recovered, Seek, Summary, blob};
 use htring_wal::{Files, Identity, Log, Position, Recovery, WalError};
 
 use crate::target::Target;
@@ -156,17 +158,44 @@ impl<F: Files> Source<F> {
                 }
             }
         }
-        if let Some(SnapshotReader { log_position, pages, .. }) = snapshot {
-            let mut writer = target.begin_snapshot().await?;
-            for page in 0..pages.pages() {
-                let bytes = pages.page(page).await?;
-                progress(bytes.len() as u64);
-                writer.copy(&bytes).await?;
-            }
-            target.end_snapshot(writer, log_position).await?;
+        if let Some(reader) = snapshot {
+            self.copy_state(reader, target, &mut lose, progress).await?;
         }
         warnings.extend(self.doubts());
         target.close(warnings).await
+    }
+
+    /// Copies a snapshot and its blobs. One that `lose` lets go is struck from the manifest.
+    async fn copy_state(
+        &self,
+        mut reader: SnapshotReader<F>,
+        target: &mut Target<impl Files>,
+        lose: &mut impl FnMut(String) -> Result<(), ToolError>,
+        progress: Progress<'_>,
+    ) -> Result<(), ToolError> {
+        let (first, _) = reader.first_piece().await?;
+        let mut rest = &first[..];
+        let (level, listed) = Manifest::split_head(&mut rest).expect("it has been read");
+        let mut copied = Manifest { blobs: Vec::new(), ..listed };
+        for id in listed.blobs {
+            match blob::read(self.files(), id).await {
+                Ok(pages) => {
+                    target.push_blob(id, &pages).await?;
+                    copied.blobs.push(id);
+                }
+                Err(cause) => lose(format!("{cause}, so the entries of a stream in it are lost"))?,
+            }
+            progress(id.bytes.into());
+        }
+        let mut writer = target.begin_snapshot().await?;
+        let mut next = Some([&copied.to_head(level), rest].concat().into());
+        while let Some(piece) = next {
+            progress(Bytes::len(&piece) as u64);
+            writer.push(&piece).await?;
+            next = reader.next_piece().await?;
+        }
+        writer.close().await?;
+        target.end_snapshot(writer, reader.log_position).await.map(drop)
     }
 
     /// What the node knew to be missing from its log.

@@ -1,11 +1,13 @@
 //! One shard's directory while a backup or a restore fills it.
 
+use bytes::Bytes;
+use htring_core::blobs::BlobId;
 use htring_core::interface::Halt;
 use htring_core::membership::Level;
 use htring_core::wire::log::{Entry, LogPosition};
 use htring_shard::store::directory::{self, COPYING, IDENTITY};
 use htring_shard::store::snapshot::SnapshotWriter;
-use htring_shard::store::{HistoryWriter, Summary};
+use htring_shard::store::{HistoryWriter, Summary, blob};
 use htring_wal::{Files, Identity, WalError};
 
 use crate::{Copied, ToolError};
@@ -77,22 +79,31 @@ impl<F: Files> Target<F> {
         Ok(())
     }
 
+    pub(super) async fn push_blob(&self, id: BlobId, pages: &[Bytes]) -> Result<(), ToolError> {
+        if !blob::is_whole(id, pages) {
+            return Err(ToolError::Failed(format!("{} is damaged or gone", blob::name_of(id))));
+        }
+        Ok(blob::write(&self.files, &blob::temporary_name("copied"), id, pages).await?)
+    }
+
     pub(super) async fn begin_snapshot(&self) -> Result<SnapshotWriter<F>, WalError> {
         SnapshotWriter::create(&self.files, &self.identity, "snapshot-copied.tmp").await
     }
 
+    /// Returns the blobs that the snapshot needs.
     pub(super) async fn end_snapshot(
         &mut self,
         writer: SnapshotWriter<F>,
         log_position: LogPosition,
-    ) -> Result<(), ToolError> {
+    ) -> Result<Vec<BlobId>, ToolError> {
         if !writer.is_whole() {
             return Err(ToolError::Failed("the snapshot changed while it was copied".into()));
         }
-        self.require(writer.level())?;
+        let (level, manifest) = writer.head();
+        self.require(level)?;
         writer.publish(log_position).await?;
         self.snapshot = Some(log_position);
-        Ok(())
+        Ok(manifest.blobs.clone())
     }
 
     /// Makes all durable but the identity file's final name.
@@ -108,6 +119,7 @@ impl<F: Files> Target<F> {
         if self.level > Level::FIRST {
             self.identity.raise_format(&self.files, COPYING, self.level.0.into()).await?;
         }
+        directory::sync(&self.files).await?;
         let summary = Summary { base: end, stored: end, ..Summary::default() };
         directory::begin_log(&self.files, &self.identity, summary).await?;
         let bytes = directory::list(&self.files).await?.iter().map(|(_, bytes)| bytes).sum();

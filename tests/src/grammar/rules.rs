@@ -194,6 +194,7 @@ pub const UNPREDICTABLE: &[&str] = &[
     "zrandmember Z ?-2+withscores",
     "randomkey",
     "xadd X ?maxlen+tilde+1 * M V",
+    "stream.retention X ?age+1ms|age+1h|age+all|age+N ?size+W|size+default ?mkstream",
     "xpending X g ?idle+1 - plus 9 ?M",
     "xinfo consumers+X+g|stream+X+full",
     "xreadgroup group g M block 1 streams X >",

@@ -25,6 +25,7 @@ mod isolation;
 mod load;
 mod network;
 mod process;
+mod stream;
 
 use std::fmt::Display;
 use std::time::{Duration, Instant};
@@ -37,6 +38,7 @@ pub use isolation::{isolate_program, isolated};
 pub use load::{Load, LoadBuilder};
 pub use network::Network;
 pub use process::{Ended, Process, htring, htring_path, use_this_program};
+pub use stream::NumberedStream;
 
 /// How long a test waits for anything. Only a test that fails waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);

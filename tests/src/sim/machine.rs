@@ -1,8 +1,9 @@
 //! A state machine whose state tells its whole history, so that any difference shows in a reply.
 
-use std::task::Poll;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
+use htring_core::blobs::Blobs;
 use htring_core::{RestoreError, Snapshot, StateMachine, Time};
 
 use super::store::Store;
@@ -11,6 +12,8 @@ use super::store::Store;
 pub(super) struct Machine {
     /// Each command also runs a few random ones on this, whose replies go into the hash.
     store: Option<Store>,
+    /// The store's reply to the command that it is in the middle of.
+    store_reply: Vec<u8>,
     /// How many commands and deadlines it has seen.
     pub(super) version: u64,
     pub(super) hash: u64,
@@ -64,7 +67,39 @@ impl Machine {
     }
 
     fn assert_finished(&self, what: &str) {
-        assert!(self.unfinished.is_none(), "{what} came between two slices");
+        let is_finished = self.unfinished.is_none() && self.store_reply.is_empty();
+        assert!(is_finished, "{what} came between two slices");
+    }
+
+    /// Runs a slice of the store's part of a command.
+    fn run_store(&mut self, now: Time) -> Poll<()> {
+        if let Some(store) = &mut self.store {
+            let seed = self.hash ^ now.as_micros();
+            self.hash ^= ready!(store.run(now, seed, &mut self.store_reply));
+            self.store_reply.clear();
+        }
+        Poll::Ready(())
+    }
+
+    /// Other calls may come while the store reads, so the answer is made first, and the store's
+    /// reply follows it until the end.
+    fn query_with_store(&mut self, now: Time, reply: &mut Vec<u8>) -> Poll<()> {
+        if reply.is_empty() {
+            self.query(now, &[], reply);
+        }
+        let mut store_reply = reply.split_off(self.describe().len());
+        let poll = self.store.as_mut().expect("it has one").read(now, &mut store_reply);
+        reply.extend(store_reply.into_iter().filter(|_| poll.is_pending()));
+        poll
+    }
+
+    fn run_own(&mut self, now: Time, command: &[u8]) {
+        self.assert_finished("a command");
+        self.mix(now, command);
+        if self.hash >> 60 == 0 {
+            let delay = Duration::from_millis(self.hash >> 52);
+            self.deadline.get_or_insert(now.saturating_add(delay));
+        }
     }
 
     fn mix(&mut self, now: Time, bytes: &[u8]) {
@@ -84,13 +119,8 @@ impl Machine {
 
 impl StateMachine for Machine {
     fn apply(&mut self, now: Time, command: &[u8], reply: &mut Vec<u8>) {
-        self.assert_finished("a command");
-        self.mix(now, command);
-        self.hash ^= self.store.as_mut().map_or(0, |store| store.run(now, self.hash));
-        if self.hash >> 60 == 0 {
-            let delay = Duration::from_millis(self.hash >> 52);
-            self.deadline.get_or_insert(now.saturating_add(delay));
-        }
+        while self.run_store(now).is_pending() {}
+        self.run_own(now, command);
         reply.extend(self.describe());
     }
 
@@ -102,10 +132,16 @@ impl StateMachine for Machine {
 
     fn apply_slice(&mut self, now: Time, command: &[u8], reply: &mut Vec<u8>) -> Poll<()> {
         let call = (true, now, command.first_chunk().copied());
-        self.slice(call, reply, |machine| machine.apply(now, command, &mut Vec::new()))
+        if self.unfinished.is_none() {
+            ready!(self.run_store(now));
+        }
+        self.slice(call, reply, |machine| machine.run_own(now, command))
     }
 
     fn query_slice(&mut self, now: Time, query: &[u8], reply: &mut Vec<u8>) -> Poll<()> {
+        if self.store.is_some() {
+            return self.query_with_store(now, reply);
+        }
         let call = (false, now, query.first_chunk().copied());
         self.slice(call, reply, |machine| machine.query(now, query, &mut Vec::new()))
     }
@@ -136,6 +172,10 @@ impl StateMachine for Machine {
         self.deadline.take_if(|at| *at <= now);
         self.store.iter_mut().for_each(|store| store.0.on_deadline(now));
         self.mix(now, &[]);
+    }
+
+    fn blobs(&self) -> Option<&Blobs> {
+        self.store.as_ref()?.0.blobs()
     }
 
     fn snapshot(&self) -> Snapshot {

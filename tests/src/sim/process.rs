@@ -151,6 +151,7 @@ impl Process {
             core: plan.settings(self.node, self.shard, self.level, entropy),
             sync: plan.sync,
             retention_bytes: plan.retention_bytes,
+            retention_age: None,
             segment_bytes: Some(plan.segment_bytes),
         };
         let pace = if plan.slices { entropy | 1 } else { 0 };

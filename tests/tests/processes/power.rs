@@ -1,7 +1,7 @@
 //! Power cuts under the real binary. `kill -9` loses no written data, so only these can show that a
 //! sync is missing.
 
-use htring_tests::harness::{Builder, Cluster, Ext4Disk};
+use htring_tests::harness::{Builder, Cluster, Ext4Disk, NumberedStream};
 
 use crate::support::{dawdle, dice, redis};
 
@@ -19,14 +19,19 @@ fn cut_power(cluster: &mut Cluster, disks: &[Ext4Disk], ids: &[u32]) {
     ids.iter().for_each(|&id| disks[id as usize - 1].cut_power());
 }
 
-/// The log is short, so that the cuts fall into snapshots and trimming too.
+/// The log is short, and the memory small, so that the cuts fall into snapshots, trimming and the
+/// writing of blobs too.
 fn survives_power_cuts(sync: &str) {
     let builder = Cluster::builder().replicas(3).services().set("storage", "sync", sync);
-    let (disks, mut cluster) = on_own_disks(builder.segment_size("64KiB").retention("1MiB"));
+    let builder =
+        builder.segment_size("64KiB").retention("1MiB").set("redis", "max_memory", "1MiB");
+    let ((disks, mut cluster), mut stream) = (on_own_disks(builder), NumberedStream::new("stream"));
+    cluster.wait_for_view(1, 0, |view| view.feature_level > 1);
     let (load, mut dice) = (cluster.load().bursts(4, 1000).start(), dice());
     for round in 0..12 {
         load.wait_for_progress();
         assert_eq!(redis(&cluster, 1, &["SET", &format!("key{round}"), "value"]), "+OK");
+        stream.add(&cluster, 1, 100);
         let victims = match round % 4 {
             0 => vec![cluster.leader(0)],
             3 => vec![dice.u32(1..=3)],
@@ -52,7 +57,8 @@ fn survives_power_cuts(sync: &str) {
     load.wait_for_progress();
     load.finish().check(&cluster);
     for id in cluster.ids() {
-        assert_eq!(redis(&cluster, id, &["DBSIZE"]), ":12");
+        assert_eq!(redis(&cluster, id, &["DBSIZE"]), ":13");
+        assert_eq!(stream.check(&cluster, id), 1);
         assert!(cluster.view(id, 0).unwrap().first_offset > 0);
         // A node that found damage would be repaired by its peers, and hide the fault.
         let log = cluster.log(id);

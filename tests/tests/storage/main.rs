@@ -3,6 +3,7 @@
 mod backup;
 mod cursors;
 mod format;
+mod streams;
 
 use htring_tests::harness::Cluster;
 use htring_tests::resp::Connection;

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::ops::{Deref, DerefMut};
 
+use htring_core::blobs::Reader;
 use htring_resp::{Protocol, Writer};
 
 use super::{OUT_OF_MEMORY, OVERDRAFT_BYTES, Op};
@@ -106,6 +107,13 @@ impl<'a> Out<'a> {
         Ok(())
     }
 
+    /// Puts what `write` writes before the bytes from `at` on, for a head whose count comes late.
+    pub(super) fn insert(&mut self, at: usize, write: impl FnOnce(&mut Writer)) {
+        let mut head = Vec::new();
+        write(&mut Writer { bytes: &mut head, protocol: self.protocol });
+        self.bytes.splice(at..at, head);
+    }
+
     /// The head of an array of pairs, which RESP2 runs together.
     pub(super) fn pairs(&mut self, pairs: usize) {
         let len = if self.protocol == Protocol::Resp2 { pairs.saturating_mul(2) } else { pairs };
@@ -174,6 +182,14 @@ impl Access<'_> {
         match self {
             Access::Read(view) => view.database = database,
             Access::Write(store) => store.request.database = database,
+        }
+    }
+
+    /// Changes how a query waits for the disk, and returns how it did.
+    pub(super) fn replace_reader(&mut self, reader: Reader) -> Reader {
+        match self {
+            Access::Read(view) => std::mem::replace(&mut view.reader, reader),
+            Access::Write(_) => Reader::Command,
         }
     }
 

@@ -89,7 +89,7 @@ pub(super) async fn subscriptions(store: &mut Store, args: Args<'_>, out: &mut O
     let heads = changes.iter().map(parse).collect::<Option<Vec<_>>>().ok_or(MALFORMED)?;
     let (was_listed, seed) = (store.channels.lists(port), store.seed());
     let is_whole = was_listed || *has_some == 0;
-    store.channels.backlog.fetch(u64::MAX, is_whole, out.bytes);
+    store.channels.backlog().fetch(u64::MAX, is_whole, out.bytes);
     if !is_whole {
         return Ok(());
     }
@@ -108,10 +108,10 @@ pub(super) async fn subscriptions(store: &mut Store, args: Args<'_>, out: &mut O
 pub(super) async fn feed(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let (channels, from) = (&view.store.channels, args[1].try_into().map_err(|_| MALFORMED)?);
     // What a replica has kept is its own affair, and must not decide what a write does.
-    if view.is_in_log {
+    if view.is_in_log() {
         return Err("ERR only a query can read the feed".into());
     }
-    channels.backlog.fetch(u64::from_le_bytes(from), channels.lists(port(args[0])?), out.bytes);
+    channels.backlog().fetch(u64::from_le_bytes(from), channels.lists(port(args[0])?), out.bytes);
     view.meter().expect(out.bytes.len() - out.start);
     Ok(())
 }

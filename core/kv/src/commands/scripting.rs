@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use htring_core::blobs::Reader;
 use htring_script::{Invocation, Run, Sha, Step};
 
 use super::arguments::{integer_arg, is};
@@ -98,6 +99,8 @@ pub(super) async fn eval(access: &mut Access<'_>, args: Args<'_>, out: &mut Out<
         return Err(OUT_OF_MEMORY.into());
     }
 
+    // Scripts take turns on one interpreter, so no other may begin while this one waits for the disk.
+    let reader = access.replace_reader(Reader::Query);
     let (seed, protocol) = (access.view().random(), out.protocol);
     let max_reply_bytes = out.ceiling.saturating_sub(out.bytes.len());
     let mut run = Run::new(Invocation {
@@ -135,6 +138,7 @@ pub(super) async fn eval(access: &mut Access<'_>, args: Args<'_>, out: &mut Out<
         access.meter().pace(0).await;
     }
     access.restore(outer);
+    access.replace_reader(reader);
     Ok(())
 }
 

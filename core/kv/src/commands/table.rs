@@ -8,7 +8,7 @@ use super::bounds::*;
 use super::context::{Access, Args, Borrowed, Done, Out};
 use super::sorted_sets::{combine, members as scores, ranges};
 use super::spec::{Effect, Group, Keys, Spec};
-use super::streams::{claims, entries, groups, info, reads};
+use super::streams::{claims, entries, groups, info, reads, retention};
 use super::{
     bitfield, bitmaps, blocking, counters, expiry, hashes, hyperloglog, inspect, internal, keys,
     lcs, lists, pubsub, sample, scan, scripting, sets, sort, strings,
@@ -263,7 +263,7 @@ commands! {
         196 Xinfo "xinfo" -2 Second Reads info::xinfo .with(info::XINFO).slow();
         197 Xadd "xadd" -5 First Grows entries::xadd .adds(members).slow();
         198 Xtrim "xtrim" -4 First Frees entries::xtrim .slow();
-        199 Xdel "xdel" -3 First Frees entries::xdel;
+        199 Xdel "xdel" -3 First Frees entries::xdel .slow();
         200 Xsetid "xsetid" -3 First Grows entries::xsetid;
         201 Xgroup "xgroup" -2 Second Grows groups::xgroup
             .with(groups::XGROUP).adds(group_or_consumer).slow();
@@ -271,6 +271,10 @@ commands! {
         203 Xack "xack" -4 First Frees groups::xack;
         204 Xclaim "xclaim" -6 First Frees claims::xclaim .slow();
         205 Xautoclaim "xautoclaim" -6 First Frees claims::xautoclaim .slow();
+        213 StreamRetention "stream.retention" -2 First Frees retention::retention .adds(members);
+        43 SetStreamDefault "set-stream-default" 2 None Frees retention::set_default
+            .internal().slow();
+        44 StreamDefault "stream-default" 1 None Reads retention::default .internal();
     }
     PubSub {
         206 Publish "publish" 3 None Grows pubsub::publish .slow();

@@ -25,3 +25,4 @@ const SCRIPTS: u8 = 6;
 const EVENT_CLASSES: u8 = 7;
 const PORTS: u8 = 8;
 const SUBSCRIPTIONS: u8 = 9;
+const STREAM_RETENTION: u8 = 10;

@@ -10,6 +10,7 @@ use crate::events::Class;
 use crate::store::{DATABASES, Seed, Store};
 use crate::trie::Edit;
 use crate::types::Collection;
+use crate::types::stream::Retention;
 
 pub(crate) fn restore(store: &mut Store, piece: &[u8]) -> Result<(), RestoreError> {
     let restored = match piece {
@@ -33,6 +34,10 @@ fn restore_kind(store: &mut Store, kind: u8, mut reader: Reader) -> Option<()> {
         SUBSCRIPTIONS => return store.channels.restore_subscriptions(store.seed?, reader),
         LEAD => store.lead_ms = reader.number().filter(|&ms| ms <= u64::MAX / 1000)?,
         EVENT_CLASSES => store.event_classes = Class::from_bits(reader.number()?)?,
+        STREAM_RETENTION => {
+            store.stream_retention =
+                Retention { age_ms: reader.number()?, bytes: reader.number()? };
+        }
         DATABASE => {
             let database = store.database_mut(database(&mut reader)?);
             database.flushed_version = reader.number()?;
@@ -84,7 +89,8 @@ fn strings(store: &mut Store, database: usize, mut reader: Reader) -> Option<()>
 }
 
 fn collections(store: &mut Store, database: usize, mut reader: Reader) -> Option<()> {
-    let (seed, trie) = (store.seed?, &mut store.database_mut(database).trie);
+    let (seed, blobs) = (store.seed?, store.blobs.clone());
+    let trie = &mut store.database_mut(database).trie;
     while !reader.0.is_empty() {
         let ((version, expires_ms, key), code) = (key(&mut reader)?, reader.byte()?);
         let bytes = u32::from_le_bytes(reader.array()?);
@@ -99,7 +105,7 @@ fn collections(store: &mut Store, database: usize, mut reader: Reader) -> Option
             Some(begun) => Some(begun).filter(|begun| begun.code() == code)?,
             None => Arc::new(Collection::from_code(code, seed)?),
         };
-        Arc::make_mut(&mut collection).contents_mut().restore(items)?;
+        Arc::make_mut(&mut collection).contents_mut().restore(items, &blobs)?;
         (!collection.contents().is_empty()).then_some(())?;
         entry.put_collection(collection);
         trie.edit(entry.hash, key, |_| Edit::Put(entry));

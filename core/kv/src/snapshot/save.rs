@@ -9,6 +9,7 @@ use crate::codec::{put_number, put_string};
 use crate::entry::Entry;
 use crate::store::Store;
 use crate::trie::Drain;
+use crate::types::stream::Retention;
 
 /// In counted bytes, so that many tiny entries, each a cache miss, also end a piece.
 const PIECE_BYTES: u64 = 512 << 10;
@@ -57,6 +58,10 @@ fn fields(store: &Store) -> Vec<Vec<u8>> {
         if swapped > 0 || (number > 0 && flushed > 0) {
             pieces.push(numbers(DATABASE, &[number, flushed, swapped]));
         }
+    }
+    let Retention { age_ms, bytes } = store.stream_retention;
+    if store.stream_retention != Retention::default() {
+        pieces.push(numbers(STREAM_RETENTION, &[age_ms, bytes]));
     }
     let mut ports = vec![VERSION, PORTS];
     pieces.extend(store.channels.save_ports(&mut ports).then_some(ports));

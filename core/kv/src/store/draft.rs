@@ -8,8 +8,8 @@ use triomphe::Arc;
 use super::{Store, View, WRONG_TYPE};
 use crate::entry::{Entry, NEVER};
 use crate::events::Class;
-use crate::meter::LOOKUP;
-use crate::trie::Edit;
+use crate::meter::{LOOKUP, Meter};
+use crate::trie::{Edit, Listing};
 use crate::types::{Collection, Kind, Stream};
 
 const HELD: &str = "a draft holds a collection of its type until it is dropped";
@@ -23,6 +23,8 @@ pub(crate) struct Draft<'a, T: Kind> {
     hash: u64,
     collection: Option<Arc<Collection>>,
     existed: bool,
+    /// That of a stream which existed.
+    listing: Option<Listing>,
     is_written: bool,
     kind: PhantomData<T>,
 }
@@ -35,7 +37,7 @@ impl Store {
         self.meter.charge(LOOKUP);
         let (hash, now_ms) = (self.hash(key), self.now_ms());
         let (mut taken, mut is_dead) = (Ok(None), false);
-        self.trie_mut().edit(hash, key, |entry| {
+        self.trie_mut().edit_unlisted(hash, key, |entry| {
             match entry {
                 None => {}
                 Some(entry) if !entry.is_alive(now_ms) => is_dead = true,
@@ -51,16 +53,26 @@ impl Store {
         }
         let taken = taken?;
         let existed = taken.is_some();
-        let collection = taken.or_else(|| Some(Arc::new(T::empty(self.seed()).into_collection())));
+        let listing = taken.as_deref().and_then(Stream::of).map(|it| Listing::of(hash, it));
+        let collection = taken.or_else(|| Some(self.empty::<T>().into()));
         Ok(Draft {
             store: self,
             key,
             hash,
             collection,
             existed,
+            listing,
             is_written: false,
             kind: PhantomData,
         })
+    }
+
+    fn empty<T: Kind>(&self) -> Collection {
+        let mut collection = T::empty(self.seed()).into_collection();
+        Stream::of_mut(&mut collection)
+            .into_iter()
+            .for_each(|it| it.inherit(self.stream_retention));
+        collection
     }
 }
 
@@ -92,6 +104,16 @@ impl<T: Kind> Draft<'_, T> {
         self.store.view()
     }
 
+    /// The collection to change, beside the rest of the store.
+    pub(crate) fn split(&mut self) -> (&mut T, &Store) {
+        self.store.request.changes += 1;
+        (self.collection.as_mut().map(Arc::make_mut).and_then(T::of_mut).expect(HELD), self.store)
+    }
+
+    pub(crate) fn meter(&self) -> &Meter {
+        &self.store.meter
+    }
+
     pub(crate) fn pace(&self, work: usize) -> impl Future<Output = ()> {
         self.store.meter.pace(work)
     }
@@ -107,8 +129,7 @@ impl<T: Kind> Deref for Draft<'_, T> {
 
 impl<T: Kind> DerefMut for Draft<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
-        self.store.request.changes += 1;
-        self.collection.as_mut().map(Arc::make_mut).and_then(T::of_mut).expect(HELD)
+        self.split().0
     }
 }
 
@@ -127,8 +148,12 @@ impl<T: Kind> Drop for Draft<'_, T> {
         if self.is_written && is_news && collection.is_awaited() {
             store.wake(key);
         }
+        let listing = Stream::of(&collection).map(|stream| Listing::of(hash, stream));
+        if listing != self.listing {
+            store.trie_mut().streams.update(key, self.listing, listing);
+        }
         let version = self.is_written.then(|| store.next_version());
-        store.trie_mut().edit(hash, key, |entry| match entry {
+        store.trie_mut().edit_unlisted(hash, key, |entry| match entry {
             Some(entry) => {
                 entry.put_collection(collection);
                 entry.version = version.unwrap_or(entry.version);

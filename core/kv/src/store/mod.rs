@@ -4,12 +4,14 @@
 //! collections through a [`Draft`].
 
 mod draft;
+mod upkeep;
 mod view;
 mod write;
 
 use std::sync::atomic::AtomicU64;
 
 use htring_core::Time;
+use htring_core::blobs::{Blobs, Reader};
 use siphasher::sip::SipHasher13;
 
 pub(crate) use self::draft::Draft;
@@ -23,6 +25,7 @@ use crate::marks::Marks;
 use crate::meter::Meter;
 use crate::scripts::Scripts;
 use crate::trie::Trie;
+use crate::types::stream::Retention;
 
 /// How many databases there are.
 pub const DATABASES: usize = 16;
@@ -63,8 +66,11 @@ pub(crate) struct Store {
     pub(crate) channels: Channels,
     /// Which keyspace events are published.
     pub(crate) event_classes: Class,
+    /// For the streams that have none of their own.
+    pub(crate) stream_retention: Retention,
 
     // The rest is no part of a snapshot.
+    pub(crate) blobs: Blobs,
     /// Whether every replica knows the commands that came after the first release.
     pub(crate) knows_all_commands: bool,
     /// `None` if this shard has all keys.
@@ -114,6 +120,8 @@ impl Default for Store {
             scripts: Scripts::default(),
             channels: Channels::default(),
             event_classes: Class::default(),
+            stream_retention: Retention::default(),
+            blobs: Blobs::default(),
             knows_all_commands: false,
             placement: None,
             request: Request::default(),
@@ -149,7 +157,7 @@ impl Store {
             self.version,
             self.scripts.digest(),
             self.channels.digest(),
-            self.event_classes.bits().into(),
+            u64::from(self.event_classes.bits()) ^ self.stream_retention.digest(),
         ])
     }
 
@@ -158,7 +166,7 @@ impl Store {
             store: self,
             now_us: self.clock_us,
             database: self.request.database,
-            is_in_log: true,
+            reader: Reader::Command,
         }
     }
 
@@ -175,7 +183,10 @@ impl Store {
 
     /// What counts against the memory limit.
     pub(crate) fn counted_bytes(&self) -> u64 {
-        let keys = self.databases.iter().map(|database| database.trie.totals().bytes);
+        let keys = self
+            .databases
+            .iter()
+            .map(|it| it.trie.totals().bytes + it.trie.streams.counted_bytes());
         keys.sum::<u64>() + self.scripts.counted_bytes() + self.channels.counted_bytes()
     }
 
@@ -184,9 +195,10 @@ impl Store {
         growth_bytes == 0 || self.counted_bytes() + growth_bytes <= limit
     }
 
-    /// The first moment at which some key is dead.
+    /// The first moment at which some key is dead, or retention trims some stream.
     pub(crate) fn deadline_us(&self) -> Option<u64> {
         let first_ms = self.databases.iter().map(|database| database.trie.first_expiry_ms()).min();
-        first_ms?.checked_add(1)?.checked_mul(1000)
+        let first_ms = first_ms?.saturating_add(1).min(self.first_due_ms().unwrap_or(u64::MAX));
+        first_ms.max(1).checked_mul(1000)
     }
 }

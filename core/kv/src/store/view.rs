@@ -2,11 +2,14 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use htring_core::blobs::Reader;
+
 use super::{Database, Store};
 use crate::entry::Entry;
 use crate::meter::{LOOKUP, Meter};
 use crate::trie::Totals;
 use crate::types::Kind;
+use crate::types::stream::Cursor;
 use crate::{digest, marks};
 
 pub(crate) const WRONG_TYPE: &str =
@@ -18,8 +21,7 @@ pub(crate) struct View<'a> {
     pub(crate) store: &'a Store,
     pub(crate) now_us: u64,
     pub(crate) database: usize,
-    /// Whether every replica runs the command. Only one runs a query.
-    pub(crate) is_in_log: bool,
+    pub(crate) reader: Reader,
 }
 
 impl<'a> View<'a> {
@@ -30,6 +32,16 @@ impl<'a> View<'a> {
     /// The date, as clients know it.
     pub(crate) fn real_ms(self) -> u64 {
         self.now_ms().saturating_sub(self.store.lead_ms)
+    }
+
+    /// Whether every replica runs the command. Only one runs a query.
+    pub(crate) fn is_in_log(self) -> bool {
+        self.reader == Reader::Command
+    }
+
+    /// For the entries of streams.
+    pub(crate) fn cursor(self) -> Cursor {
+        Cursor::new(self.store.blobs.clone(), self.reader)
     }
 
     pub(crate) fn meter(self) -> &'a Meter {

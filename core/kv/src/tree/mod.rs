@@ -53,6 +53,10 @@ impl Tree {
         self.root.as_ref().map_or(0, |root| root.len)
     }
 
+    pub(crate) fn body_bytes(&self) -> u64 {
+        self.body_bytes
+    }
+
     pub(crate) fn counted_bytes(&self) -> u64 {
         counted_bytes(self.len(), self.body_bytes)
     }

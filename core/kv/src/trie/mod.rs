@@ -6,6 +6,7 @@
 //! share.
 
 mod leaf;
+mod streams;
 mod walk;
 
 use std::hint::black_box;
@@ -14,6 +15,7 @@ use std::mem;
 use triomphe::Arc;
 
 use self::leaf::{Leaf, SPLIT_ABOVE};
+pub(super) use self::streams::{Listing, Streams};
 pub(super) use self::walk::Drain;
 use self::walk::Walk;
 use crate::entry::{Entry, NEVER};
@@ -48,6 +50,7 @@ pub(super) struct Trie {
     root: Node,
     totals: Totals,
     digest: u64,
+    pub(super) streams: Streams,
 }
 
 #[derive(Clone, Default)]
@@ -159,6 +162,29 @@ impl Trie {
 
     /// Shows `change` the key's entry, if it has one, and does what it says.
     pub(super) fn edit(
+        &mut self,
+        hash: u64,
+        key: &[u8],
+        change: impl FnOnce(Option<&mut Entry>) -> Edit,
+    ) {
+        let (mut old, mut new) = (None, None);
+        self.edit_unlisted(hash, key, |mut entry| {
+            old = entry.as_deref().and_then(Listing::of_entry);
+            let edit = change(entry.as_deref_mut());
+            new = match &edit {
+                Edit::Keep => entry.as_deref().and_then(Listing::of_entry),
+                Edit::Put(entry) => Listing::of_entry(entry),
+                Edit::Remove => None,
+            };
+            edit
+        });
+        if old != new {
+            self.streams.update(key, old, new);
+        }
+    }
+
+    /// Like [`edit`](Self::edit), for a caller that updates the lists of streams itself.
+    pub(super) fn edit_unlisted(
         &mut self,
         hash: u64,
         key: &[u8],

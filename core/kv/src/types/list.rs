@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use htring_core::blobs::Blobs;
+
 use super::{Contents, save_each};
 use crate::codec::{Reader, put_string};
 use crate::store::Seed;
@@ -93,7 +95,7 @@ impl Contents for List {
         save_each(self.range(from..usize::MAX), from, (piece, until_bytes), put_string)
     }
 
-    fn restore(&mut self, mut items: Reader) -> Option<()> {
+    fn restore(&mut self, mut items: Reader, _: &Blobs) -> Option<()> {
         while !items.0.is_empty() {
             self.push(End::Right, items.string()?);
         }

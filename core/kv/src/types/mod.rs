@@ -7,6 +7,8 @@ mod sorted_set;
 pub(crate) mod stream;
 mod table;
 
+use htring_core::blobs::Blobs;
+
 pub(crate) use self::list::{End, List};
 pub(crate) use self::sorted_set::SortedSet;
 pub(crate) use self::stream::Stream;
@@ -32,7 +34,7 @@ pub(crate) trait Contents {
     fn save(&self, from: usize, piece: &mut Vec<u8>, until_bytes: usize) -> Option<usize>;
 
     /// Takes back what one call of [`save`](Self::save) has written. `None` if it is malformed.
-    fn restore(&mut self, items: Reader) -> Option<()>;
+    fn restore(&mut self, items: Reader, blobs: &Blobs) -> Option<()>;
 }
 
 /// Helps to [`save`](Contents::save) a sequence, which starts at the item numbered `from`.

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use htring_core::blobs::Blobs;
+
 use super::{Contents, Table, save_each};
 use crate::codec::{Reader, put_string};
 use crate::store::Seed;
@@ -151,7 +153,7 @@ impl Contents for SortedSet {
         )
     }
 
-    fn restore(&mut self, mut items: Reader) -> Option<()> {
+    fn restore(&mut self, mut items: Reader, _: &Blobs) -> Option<()> {
         let is_indexed = items.flag()?;
         while !items.0.is_empty() {
             let score = Some(f64::from_le_bytes(items.array()?)).filter(|it| !it.is_nan())?;

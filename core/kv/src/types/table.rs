@@ -7,6 +7,8 @@ use std::ops::{Deref, DerefMut, Range};
 
 use htring_resp::integer;
 
+use htring_core::blobs::Blobs;
+
 use super::{Contents, save_each};
 use crate::codec::{Length, Reader, put_string};
 use crate::store::Seed;
@@ -158,7 +160,7 @@ macro_rules! table_of {
                 save_each(records, from, (piece, until_bytes), |to, it| put_string(to, it.body))
             }
 
-            fn restore(&mut self, items: Reader) -> Option<()> {
+            fn restore(&mut self, items: Reader, _: &Blobs) -> Option<()> {
                 self.0.restore(items)
             }
         }

@@ -115,6 +115,7 @@ impl Connection {
             }
             Request::FetchEntries(fetch) => Some(fetch.id),
             Request::FetchPage(fetch) => Some(fetch.id),
+            Request::FetchBlob(fetch) => Some(fetch.id),
             _ => None,
         });
     }

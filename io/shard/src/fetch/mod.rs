@@ -1,5 +1,6 @@
-//! Asking peers for entries and snapshots, several requests at a time, at the pace of the link.
+//! Asking peers for entries, snapshots and blobs, several requests at a time, at the link's pace.
 
+mod blobs;
 mod entries;
 mod snapshot;
 
@@ -14,6 +15,7 @@ use htring_core::wire::peer::{EntryRange, Message, Page};
 use htring_wal::Disk;
 
 pub(crate) use entries::{Lack, Pull};
+pub(crate) use snapshot::Wanted;
 
 use crate::interface::Effect;
 use crate::state::{ReplicaView, Runtime, Step};

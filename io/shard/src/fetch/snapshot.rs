@@ -9,19 +9,28 @@ use htring_wal::Disk;
 
 use super::{Answer, DEPTH, Fetcher};
 use crate::state::{RESERVE, Snapshots, Step};
-use crate::store::directory;
 use crate::store::snapshot::SnapshotWriter;
+use crate::store::{blob, directory};
+
+/// Which of a peer's snapshots would do.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Wanted {
+    pub(crate) at_least: Instance,
+    /// Whether the peer should make one if it has none.
+    pub(crate) is_urgent: bool,
+}
 
 impl<D: Disk> Fetcher<D> {
-    /// Copies a peer's snapshot, from `at_least` or later, into the file `temporary`.
+    /// Copies a peer's snapshot into the file `temporary`, and the blobs that this node lacks.
     pub(crate) async fn snapshot(
         &self,
         node: NodeId,
-        at_least: Instance,
+        Wanted { at_least, is_urgent }: Wanted,
         snapshots: &Snapshots<D>,
         temporary: &str,
     ) -> Step<Option<(SnapshotWriter<D>, LogPosition)>> {
         let ask = |instance, page| {
+            let at_least = if is_urgent { at_least } else { Instance::default() };
             self.call(node, |id| FetchPage { id, instance, page, at_least }.into())
         };
         let Some(Answer::Page(first)) = ask(None, 0).wait(|| false).await? else { return Ok(None) };
@@ -48,7 +57,13 @@ impl<D: Disk> Fetcher<D> {
                 _ => break,
             }
         }
-        if !writer.is_whole() {
+        let is_whole = writer.is_whole() && {
+            let (_, manifest) = writer.head();
+            snapshots.blobs.keep(&manifest);
+            let (source, name) = ((node, log_position.instance), blob::temporary_name(temporary));
+            self.blobs_of(source, &manifest, &snapshots.blobs, &name).await?
+        };
+        if !is_whole {
             if temporary != RESERVE {
                 directory::remove(self.runtime.disk(), temporary).await?;
             }

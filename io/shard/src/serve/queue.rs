@@ -8,7 +8,7 @@ use std::time::Duration;
 use htring_core::types::ClientId;
 use htring_core::wire::client::{Read, Response};
 use htring_core::wire::log::{Entries, Entry, LogPosition};
-use htring_core::wire::peer::{EntryRange, FetchEntries, FetchPage, Message, Page};
+use htring_core::wire::peer::{EntryRange, FetchBlob, FetchEntries, FetchPage, Message, Page};
 use htring_wal::Disk;
 
 use super::records::RecordSource;
@@ -29,6 +29,7 @@ const SNAPSHOT_PATIENCE: Duration = Duration::from_millis(250);
 pub(crate) enum Job {
     Entries(FetchEntries),
     Page(FetchPage),
+    Blob(FetchBlob),
     Read(Read),
 }
 
@@ -105,6 +106,7 @@ impl<D: Disk> ReadQueue<D> {
                     self.answer(asker, self.entry_range(&fetch, entries));
                 }
                 (Job::Page(fetch), _) => self.answer(asker, self.read_page(asker, &fetch).await?),
+                (Job::Blob(fetch), _) => self.answer(asker, self.read_blob(asker, &fetch).await),
                 (Job::Read(read), Asker::Client(client)) => {
                     runtime.reply(client, self.records.read(&read).await?);
                 }
@@ -145,6 +147,22 @@ impl<D: Disk> ReadQueue<D> {
         }
         log.runtime.event(StoreEvent::ReadFromDisk { entries: entries.len() });
         Ok(choose(fetch, entries.iter()))
+    }
+
+    async fn read_blob(&self, asker: Asker, fetch: &FetchBlob) -> Page {
+        let (&FetchBlob { id, blob, page, snapshot }, log) = (fetch, &self.records.log);
+        if let Some(instance) = snapshot
+            && self.snapshots.catalog().lease(instance, asker, log.runtime.now(), true)
+        {
+            self.leases.renew(instance, log.runtime.now());
+        }
+        let bytes = match blob.pages().contains(&page) {
+            true => self.snapshots.blobs.page(blob, page).await,
+            false => None,
+        };
+        let pages = if bytes.is_some() { blob.pages().end } else { 0 };
+        let log_position = LogPosition::default();
+        Page { id, log_position, page, pages, bytes: bytes.unwrap_or_default() }
     }
 
     async fn read_page(&self, asker: Asker, fetch: &FetchPage) -> Step<Page> {

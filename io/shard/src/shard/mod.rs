@@ -104,6 +104,7 @@ impl<D: Disk, M: StateMachine> Shard<D, M> {
         match message {
             Message::FetchEntries(fetch) => self.0.queue.submit(asker, Job::Entries(fetch)),
             Message::FetchPage(fetch) => self.0.queue.submit(asker, Job::Page(fetch)),
+            Message::FetchBlob(fetch) => self.0.queue.submit(asker, Job::Blob(fetch)),
             Message::EntryRange(range) => {
                 self.0.fetcher.answer(node, range.id, Answer::EntryRange(range))
             }
@@ -142,6 +143,7 @@ impl<D: Disk, M: StateMachine> Shard<D, M> {
             }
             Request::FetchEntries(fetch) => self.0.queue.submit(asker, Job::Entries(fetch)),
             Request::FetchPage(fetch) => self.0.queue.submit(asker, Job::Page(fetch)),
+            Request::FetchBlob(fetch) => self.0.queue.submit(asker, Job::Blob(fetch)),
             Request::GetStatus(get) => {
                 let json = serde_json::to_vec(&self.status()).expect("a status is plain data");
                 self.runtime().reply(client, StatusReport { id: get.id, json: json.into() });

@@ -1,6 +1,6 @@
 //! Starting a shard: from a directory to a replica with its tasks.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use htring_core::membership::Level;
@@ -19,6 +19,9 @@ use crate::state::{
 };
 use crate::store::directory::{self, Contents, TEMPORARY};
 use crate::store::{Archive, Journal, Recovered, ShardError};
+use crate::tasks::aging::Aging;
+use crate::tasks::blob_repair::BlobRepair;
+use crate::tasks::blobs::{BlobIo, WRITERS};
 use crate::tasks::install::Installer;
 use crate::tasks::repair::Repair;
 use crate::tasks::retention::Retention;
@@ -119,7 +122,13 @@ pub(super) async fn open<D: Disk, M: StateMachine>(
     let snapshots = Rc::new(Snapshots::new(log.clone(), &listing, options.is_alone()));
     let disk_space = Rc::new(DiskSpace::new(log.clone(), snapshots.clone(), &listing));
     disk_space.judge(space);
-    let driver = Rc::new(Driver::new(options, (replica, make), log.clone(), disk_space.clone()));
+    let driver = Rc::new(Driver::new(
+        options,
+        (replica, make),
+        log.clone(),
+        disk_space.clone(),
+        snapshots.blobs.clone(),
+    ));
     let (leases, records) =
         (Rc::default(), RecordSource { log: log.clone(), replica: driver.clone() });
     let queue =
@@ -160,9 +169,24 @@ fn start_tasks<D: Disk, M: StateMachine>(parts: &Parts<D, M>, leases: Rc<Leases>
     let (driver, alone) = (|| parts.driver.clone(), parts.driver.options.is_alone());
     let repair =
         Repair { log: log(), snapshots: snapshots(), space: space(), fetcher: fetcher(), alone };
-    let installer =
-        Installer { log: log(), snapshots: snapshots(), fetcher: fetcher(), driver: driver() };
-    let retention = Retention { log: log(), snapshots: snapshots(), space: space(), leases };
+    let installer = Rc::new(Installer {
+        log: log(),
+        snapshots: snapshots(),
+        fetcher: fetcher(),
+        driver: driver(),
+        is_busy: Cell::default(),
+    });
+    let blobs = Rc::new(BlobIo::new(parts.snapshots.blobs.clone(), driver()));
+    let aging = |age| Aging {
+        log: log(),
+        snapshots: snapshots(),
+        leases: leases.clone(),
+        replica: driver(),
+        age,
+    };
+    let aging = parts.driver.options.retention_age.map(aging);
+    let retention =
+        Retention { log: log(), snapshots: snapshots(), space: space(), leases, replica: driver() };
     let snapshotter = Snapshotter {
         log: log(),
         snapshots: snapshots(),
@@ -176,12 +200,16 @@ fn start_tasks<D: Disk, M: StateMachine>(parts: &Parts<D, M>, leases: Rc<Leases>
     runtime.spawn(space().watch());
     runtime.spawn(format::run(log(), driver()));
     runtime.spawn(repair.run());
+    (0..WRITERS).for_each(|writer| runtime.spawn(blobs.clone().write_all(writer)));
+    runtime.spawn(blobs.clone().load_all());
+    runtime.spawn(BlobRepair { io: blobs, installer: installer.clone() }.run());
     runtime.spawn(async move {
         // Until the replay is over, the replica needs the files as they were found.
         replay::run(&installer).await?;
         installer.log.runtime.spawn(snapshotter.run());
         installer.log.runtime.spawn(retention.run());
         installer.log.runtime.spawn(scrub);
+        aging.into_iter().for_each(|aging| installer.log.runtime.spawn(aging.run()));
         catch_up::run(&installer).await
     });
 }

@@ -50,7 +50,7 @@ pub(super) fn status<D: Disk, M: StateMachine>(parts: &Parts<D, M>) -> ShardStat
         status.electing_quorum = membership.quorums().electing() as u32;
     }
     status.sync = driver.options.sync.to_string();
-    status.disk_bytes = parts.space.used_bytes();
+    status.disk_bytes = parts.space.used_bytes() + parts.snapshots.blobs.size_bytes();
     status.warnings =
         [report.warnings, warnings(parts), parts.host_warnings.borrow().clone()].concat();
     status
@@ -72,6 +72,7 @@ fn warnings<D: Disk, M: StateMachine>(parts: &Parts<D, M>) -> Vec<String> {
     warnings.extend(log.runtime.refusal().map(|cause| cause.to_string()));
     let waiting =
         log.holes().cause().cloned().into_iter().chain(snapshots.catalog().loss().cloned());
+    let waiting = waiting.chain(snapshots.blobs.damaged().into_iter().take(1).map(|it| it.1));
     warnings.extend(waiting.map(|cause| format!("{cause}, and has not been replaced yet")));
     let awaited = Nodes(driver.absent());
     let waits = log.is_incomplete() && !driver.sources().iter().any(|source| source.complete);

@@ -11,6 +11,7 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::collections::{BTreeSet, VecDeque};
 use std::rc::Rc;
 
+use htring_core::blobs::{BlobId, Blobs};
 use htring_core::interface::{Halt, Input, Output, Source, Storage, StorageOp};
 use htring_core::membership::Level;
 use htring_core::replica::{Budget, Replica};
@@ -19,6 +20,7 @@ use htring_core::wire::log::Entry;
 use htring_core::{StateMachine, Time};
 use htring_wal::Disk;
 
+use super::blob_files::BlobFiles;
 use super::log::RetainedLog;
 use super::runtime::{SLICE, Step};
 use super::space::DiskSpace;
@@ -27,6 +29,9 @@ use crate::interface::{Effect, Options};
 
 /// With this much waiting for the disk, the store takes no more until half of it is written.
 const MAX_BACKLOG_BYTES: usize = 32 << 20;
+/// The same for blobs.
+const MAX_UNWRITTEN_BYTES: u64 = 64 << 20;
+const MAX_BLOB_CACHE_BYTES: u64 = 32 << 20;
 
 /// Makes a new state machine. An acceptor has none.
 pub(crate) type MakeMachine<M> = Option<Rc<dyn Fn() -> M>>;
@@ -42,6 +47,12 @@ pub(crate) trait ReplicaView {
     fn level(&self) -> Level;
     /// All records that are yet to be delivered have a later time.
     fn time(&self) -> Time;
+    /// The cluster's time now, by this node's clock.
+    fn clock(&self) -> Time;
+    /// Those of the state machine, which a snapshot replaces along with it.
+    fn blobs(&self) -> Option<Blobs>;
+    /// The blob for which the log's execution waits.
+    fn needed_blob(&self) -> Option<BlobId>;
     /// Why no leader serves this node's clients.
     fn unavailability(&self) -> String;
 }
@@ -51,6 +62,7 @@ pub(crate) struct Driver<D: Disk, M> {
     pub(crate) make: MakeMachine<M>,
     log: Rc<RetainedLog<D>>,
     space: Rc<DiskSpace<D>>,
+    blob_files: Rc<BlobFiles<D>>,
     replica: RefCell<Replica<M>>,
     /// The replica's syncs, behind the log's tickets for them.
     syncs: RefCell<VecDeque<(u64, WriteId)>>,
@@ -73,6 +85,7 @@ impl<D: Disk, M: StateMachine> Driver<D, M> {
         (replica, make): (Replica<M>, MakeMachine<M>),
         log: Rc<RetainedLog<D>>,
         space: Rc<DiskSpace<D>>,
+        blob_files: Rc<BlobFiles<D>>,
     ) -> Self {
         let (syncs, refreshed, storage, started, in_step, finishing) = Default::default();
         let replica = replica.into();
@@ -81,6 +94,7 @@ impl<D: Disk, M: StateMachine> Driver<D, M> {
             make,
             log,
             space,
+            blob_files,
             replica,
             syncs,
             refreshed,
@@ -207,7 +221,27 @@ impl<D: Disk, M: StateMachine> Driver<D, M> {
         self.log.runtime.give_up_files(abandoned);
     }
 
+    /// Has the tasks see to the blobs that the state machine has made, or wants to read.
+    fn attend_to_blobs(&self) {
+        let Some(blobs) = self.blobs() else { return };
+        self.blob_files.unwritten_bytes.set(blobs.unwritten_bytes());
+        if blobs.take_news() {
+            blobs.set_cache_bytes(self.log.segment_bytes.min(MAX_BLOB_CACHE_BYTES) as usize);
+            self.log.runtime.notify();
+        }
+    }
+
+    /// Whether the log should wait for the blobs that it has made.
+    ///
+    /// On a full disk it must not, or no deletion could be executed. The room that the log has left
+    /// then bounds them.
+    pub(crate) fn has_blob_backlog(&self) -> bool {
+        let limit_bytes = MAX_UNWRITTEN_BYTES >> u32::from(self.storage().blocked);
+        self.blob_files.unwritten_bytes.get() >= limit_bytes && !self.blob_files.is_refused.get()
+    }
+
     fn report_storage(&self) {
+        self.attend_to_blobs();
         let backlog_limit_bytes = MAX_BACKLOG_BYTES >> u32::from(self.storage().blocked);
         let lacks_room = |(instance, bytes)| {
             instance >= self.log.end().instance && bytes > self.log.journal().room_bytes()
@@ -219,7 +253,8 @@ impl<D: Disk, M: StateMachine> Driver<D, M> {
             starved: self.space.is_low() && self.fetched.get().is_some_and(lacks_room),
             successor: self.space.has_files_aside(),
             blocked: self.log.format.get() < self.level()
-                || self.log.wal.backlog_bytes() >= backlog_limit_bytes,
+                || self.log.wal.backlog_bytes() >= backlog_limit_bytes
+                || self.has_blob_backlog(),
         };
         if self.storage.replace(Some(storage)) != Some(storage) {
             self.replica().handle(Input::Storage(storage));
@@ -250,8 +285,13 @@ impl<D: Disk, M: StateMachine> Driver<D, M> {
     pub(crate) async fn finish_execution(&self) -> Step {
         while !self.for_one_slice(|budget| self.replica().resume(budget)) {
             self.log.runtime.wake();
+            self.attend_to_blobs();
             self.finishing.update(|tasks| tasks + 1);
-            let result = self.log.runtime.yield_now().await;
+            let can_go_on = || (!self.replica().is_waiting_for_blob()).then_some(());
+            let result = match can_go_on() {
+                Some(()) => self.log.runtime.yield_now().await,
+                None => self.log.runtime.until(can_go_on).await,
+            };
             self.finishing.update(|tasks| tasks - 1);
             result?;
         }
@@ -310,6 +350,18 @@ impl<D: Disk, M: StateMachine> ReplicaView for Driver<D, M> {
 
     fn time(&self) -> Time {
         self.replica.borrow().time()
+    }
+
+    fn clock(&self) -> Time {
+        self.replica.borrow().clock()
+    }
+
+    fn blobs(&self) -> Option<Blobs> {
+        self.replica.borrow().blobs().cloned()
+    }
+
+    fn needed_blob(&self) -> Option<BlobId> {
+        self.replica.borrow().needed_blob()
     }
 
     fn unavailability(&self) -> String {

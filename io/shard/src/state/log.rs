@@ -8,6 +8,7 @@ use std::cell::{Cell, Ref, RefCell, RefMut};
 use std::rc::Rc;
 
 use htring_core::membership::Level;
+use htring_core::types::Instance;
 use htring_core::wire::log::{Entry, LogPosition};
 use htring_wal::{Disk, Wal};
 
@@ -24,6 +25,8 @@ pub(crate) struct RetainedLog<D: Disk> {
     pub(crate) archive: Archive<D>,
     pub(crate) segment_bytes: u64,
     pub(crate) retention_bytes: Option<u64>,
+    /// The entries below this are older than `retention_age`.
+    pub(crate) aged: Cell<Instance>,
     /// The level that the identity file names.
     pub(crate) format: Cell<Level>,
     journal: RefCell<Journal<D>>,
@@ -47,6 +50,7 @@ impl<D: Disk> RetainedLog<D> {
             segment_bytes,
             retention_bytes,
             format: format.into(),
+            aged: Cell::default(),
             journal: journal.into(),
             cache: Cache::new(segment_bytes.min(MAX_CACHE_BYTES) as usize).into(),
             holes: RefCell::default(),

@@ -1,15 +1,17 @@
 //! A shard's snapshot files: which there are, who reads them, and when the next is due.
 //!
-//! Invariant: a snapshot gets its name only once the log before it is durable.
+//! Invariant: a snapshot gets its name only once the log before it, and its blobs, are durable.
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use htring_core::blobs::Manifest;
 use htring_core::types::{Instance, Moment};
 use htring_core::wire::log::LogPosition;
 use htring_wal::{Disk, WalError};
 
+use super::blob_files::BlobFiles;
 use super::leases::LEASE;
 use super::log::RetainedLog;
 use super::runtime::{Step, Stop};
@@ -25,6 +27,7 @@ pub(crate) const RESERVE: &str = "snapshot-reserve.tmp";
 
 pub(crate) struct Snapshots<D: Disk> {
     log: Rc<RetainedLog<D>>,
+    pub(crate) blobs: Rc<BlobFiles<D>>,
     catalog: RefCell<Catalog>,
     /// Until a lone node has started, a damaged file may be the only copy of its state. The file
     /// then stays, so that the operator is told of it again at the next start.
@@ -33,7 +36,8 @@ pub(crate) struct Snapshots<D: Disk> {
 
 impl<D: Disk> Snapshots<D> {
     pub(crate) fn new(log: Rc<RetainedLog<D>>, listing: &Listing, alone: bool) -> Self {
-        Self { log, catalog: Catalog::new(listing).into(), keeps_damaged: alone.into() }
+        let blobs = Rc::new(BlobFiles::new(log.runtime.clone(), listing));
+        Self { log, blobs, catalog: Catalog::new(listing).into(), keeps_damaged: alone.into() }
     }
 
     pub(crate) fn catalog(&self) -> RefMut<'_, Catalog> {
@@ -53,17 +57,33 @@ impl<D: Disk> Snapshots<D> {
         })
     }
 
-    /// Returns the file's size.
+    /// Its blobs must have their files, and be [kept](BlobFiles::keep). Returns the file's size.
     pub(crate) async fn publish(&self, writer: SnapshotWriter<D>, at: LogPosition) -> Step<u64> {
+        let (_, manifest) = writer.head();
+        assert!(manifest.blobs.iter().all(|&id| self.blobs.has(id)));
+        if !manifest.blobs.is_empty() {
+            directory::sync(self.log.runtime.disk()).await?;
+        }
         // Or a power cut could leave the snapshot ahead of the log, with records missing in
         // between.
         self.log.wal.sync().await?;
         let size_bytes = writer.publish(at).await?;
-        let mut catalog = self.catalog();
-        catalog.files.entry(at.instance).or_default().size_bytes = size_bytes;
-        catalog.loss = None;
+        self.catalog().files.entry(at.instance).or_default().size_bytes = size_bytes;
+        self.catalog().loss = None;
+        self.note_manifest(at.instance, manifest);
         self.log.runtime.notify();
         Ok(size_bytes)
+    }
+
+    /// The blobs that a snapshot lists stay for as long as it does.
+    pub(crate) fn note_manifest(&self, instance: Instance, manifest: Rc<Manifest>) {
+        self.blobs.keep(&manifest);
+        if let Some(file) = self.catalog().files.get_mut(&instance) {
+            file.manifest = manifest.clone();
+        }
+        if self.latest() == Some(instance) {
+            self.blobs.follow(manifest);
+        }
     }
 
     /// Opens one and has `read` use it. Gives `None` if it is damaged or gone, and has it replaced.
@@ -119,6 +139,8 @@ pub(crate) struct Catalog {
 struct SnapshotFile {
     size_bytes: u64,
     leases: Vec<Lease>,
+    /// It is empty until the file has been read.
+    manifest: Rc<Manifest>,
 }
 
 /// Someone is reading a snapshot.

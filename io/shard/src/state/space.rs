@@ -65,7 +65,7 @@ impl<D: Disk> DiskSpace<D> {
         Space { free_bytes: self.free_bytes.get(), total_bytes: self.total_bytes.get() }
     }
 
-    /// The size of the shard's own files.
+    /// The size of the log and the snapshots, to which `retention` applies.
     pub(crate) fn used_bytes(&self) -> u64 {
         self.log.size_bytes() + self.snapshots.catalog().size_bytes()
     }
@@ -145,7 +145,9 @@ impl<D: Disk> DiskSpace<D> {
     pub(crate) fn judge(&self, Space { free_bytes, total_bytes }: Space) {
         let RetainedLog { runtime, wal, segment_bytes, .. } = &*self.log;
         // Retention frees nothing until a new snapshot is written, beside the old one.
-        let snapshot_bytes = self.snapshots.catalog().next_bytes(*segment_bytes);
+        let blobs = &self.snapshots.blobs;
+        let snapshot_bytes =
+            self.snapshots.catalog().next_bytes(*segment_bytes) + blobs.unwritten_bytes.get();
         // What has been taken from clients is never dropped, and deletions would wait behind it.
         let log_bytes = 2 * segment_bytes.max(&(MAX_REQUEST_BYTES as u64));
         let shards = u64::from(runtime.identity().shards);
@@ -154,7 +156,7 @@ impl<D: Disk> DiskSpace<D> {
         let free_bytes = free_bytes + self.snapshots.catalog().unpublished_bytes();
         // Some file systems, such as ramfs, report no size at all.
         let below = |bytes: u64| total_bytes > 0 && free_bytes < bytes;
-        let low = below(reserve_bytes) || wal.last_room_bytes().is_some();
+        let low = below(reserve_bytes) || wal.last_room_bytes().is_some() || blobs.is_refused.get();
         self.free_bytes.set(free_bytes);
         self.total_bytes.set(total_bytes);
         self.tight.set(low || below(2 * reserve_bytes));

@@ -31,7 +31,9 @@ pub enum Contents {
 }
 
 pub fn is_ours(name: &str) -> bool {
-    [IDENTITY, "segment-", "snapshot-", "history-"].iter().any(|start| name.starts_with(start))
+    [IDENTITY, "segment-", "snapshot-", "history-", "blob-"]
+        .iter()
+        .any(|start| name.starts_with(start))
 }
 
 pub async fn list(files: &impl Files) -> Result<Listing, WalError> {

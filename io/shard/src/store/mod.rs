@@ -1,6 +1,8 @@
-//! What a shard keeps on disk: its identity, its log, snapshots, and history fetched from peers.
+//! What a shard keeps on disk: its identity, its log, snapshots with their blobs, and history
+//! fetched from peers.
 
 mod archive;
+pub mod blob;
 mod cache;
 mod cursor;
 pub mod directory;

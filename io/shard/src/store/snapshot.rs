@@ -4,7 +4,10 @@
 //! The last checksum is for transfers: two snapshots of one instance may differ in their bytes, so
 //! pages of both must not pass for one.
 
+use std::rc::Rc;
+
 use bytes::{Buf, Bytes};
+use htring_core::blobs::Manifest;
 use htring_core::membership::Level;
 use htring_core::types::Instance;
 use htring_core::wire::log::LogPosition;
@@ -15,8 +18,7 @@ use super::summary::{get_log_position, put_log_position};
 
 const CHECKSUM_BYTES: u64 = 4;
 
-/// The first piece starts with the feature level.
-const LEVEL_AT: u64 = 4;
+const LENGTH_BYTES: usize = 4;
 
 /// The crc32 of any bytes that end with their own crc32.
 const RESIDUE: u32 = 0x2144_DF1C;
@@ -36,26 +38,33 @@ pub fn listed(listing: &Listing) -> impl DoubleEndedIterator<Item = (Instance, u
 pub struct SnapshotWriter<F: Files> {
     writer: PagedWriter<F>,
     checksum: crc32fast::Hasher,
-    level: Level,
+    /// The contents so far, until they reach the end of the manifest.
+    start: Vec<u8>,
+    head: Option<(Level, Rc<Manifest>)>,
 }
 
 impl<F: Files> SnapshotWriter<F> {
+    fn new(writer: PagedWriter<F>) -> Self {
+        Self { writer, checksum: crc32fast::Hasher::new(), start: Vec::new(), head: None }
+    }
+
     pub async fn create(files: &F, identity: &Identity, name: &str) -> Result<Self, WalError> {
         let writer = PagedWriter::create(files, identity, name).await?;
-        Ok(Self { writer, checksum: crc32fast::Hasher::new(), level: Level::FIRST })
+        Ok(Self::new(writer))
     }
 
     /// Writes over the file `name`, in the space that it has.
     pub async fn reuse(files: &F, identity: &Identity, name: &str) -> Result<Self, WalError> {
         let writer = PagedWriter::reuse(files, identity, name).await?;
-        Ok(Self { writer, checksum: crc32fast::Hasher::new(), level: Level::FIRST })
+        Ok(Self::new(writer))
     }
 
     /// Adds contents as they are, such as a page of another node's snapshot.
     pub async fn copy(&mut self, bytes: &[u8]) -> Result<(), WalError> {
-        let level_at = LEVEL_AT.checked_sub(self.writer.length_bytes());
-        if let Some(&level) = level_at.and_then(|at| bytes.get(at as usize)) {
-            self.level = Level(level.into());
+        if self.head.is_none() {
+            self.start.extend_from_slice(bytes);
+            let head = Manifest::split_head(&mut self.start.get(LENGTH_BYTES..).unwrap_or(&[]));
+            self.head = head.map(|(level, manifest)| (level, manifest.into()));
         }
         for part in bytes.chunks(PAGE_BYTES) {
             self.checksum.update(part);
@@ -75,14 +84,14 @@ impl<F: Files> SnapshotWriter<F> {
         self.copy(&self.checksum.clone().finalize().to_le_bytes()).await
     }
 
-    /// The feature level that the snapshot needs.
-    pub fn level(&self) -> Level {
-        self.level
+    /// The feature level and the blobs that a [whole](Self::is_whole) snapshot needs.
+    pub fn head(&self) -> (Level, Rc<Manifest>) {
+        self.head.clone().expect("the snapshot is whole")
     }
 
     /// Whether the contents are those of one whole snapshot.
     pub fn is_whole(&self) -> bool {
-        self.writer.length_bytes() > CHECKSUM_BYTES && self.checksum.clone().finalize() == RESIDUE
+        self.head.is_some() && self.checksum.clone().finalize() == RESIDUE
     }
 
     /// Returns the file's size.
@@ -141,11 +150,19 @@ impl<F: Files> SnapshotReader<F> {
         Ok(bytes.into())
     }
 
+    /// The first piece, and the manifest in it.
+    pub async fn first_piece(&mut self) -> Result<(Bytes, Manifest), WalError> {
+        assert_eq!(self.at, 0);
+        let piece = self.next_piece().await?.unwrap_or_default();
+        let head = Manifest::split_head(&mut &piece[..]);
+        head.map(|(_, manifest)| (piece, manifest)).ok_or_else(|| self.pages.damage(0))
+    }
+
     pub async fn next_piece(&mut self) -> Result<Option<Bytes>, WalError> {
         if self.at + CHECKSUM_BYTES == self.pages.length_bytes() {
             return Ok(None);
         }
-        let length = self.take(4).await?.get_u32_le();
+        let length = self.take(LENGTH_BYTES).await?.get_u32_le();
         self.take(length as usize).await.map(Some)
     }
 }

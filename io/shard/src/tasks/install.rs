@@ -1,5 +1,6 @@
 //! Puts a snapshot into the replica: this node's own at a start, or a peer's when the log is gone.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use htring_core::replica::Restore;
@@ -8,7 +9,7 @@ use htring_core::{RestoreError, StateMachine};
 use htring_wal::Disk;
 
 use crate::event::StoreEvent;
-use crate::fetch::{Fetcher, Pull};
+use crate::fetch::{Fetcher, Pull, Wanted};
 use crate::state::{Driver, RetainedLog, Snapshots, Step};
 use crate::store::ShardError;
 use crate::store::snapshot::{self, SnapshotReader};
@@ -21,23 +22,31 @@ pub(crate) struct Installer<D: Disk, M> {
     pub(crate) snapshots: Rc<Snapshots<D>>,
     pub(crate) fetcher: Rc<Fetcher<D>>,
     pub(crate) driver: Rc<Driver<D, M>>,
+    /// A task is adopting a snapshot.
+    pub(crate) is_busy: Cell<bool>,
 }
 
 impl<D: Disk, M: StateMachine> Installer<D, M> {
     /// Moves the replica to a peer's snapshot, from `at_least` or later. Returns whether it did.
     pub(super) async fn adopt(&self, node: NodeId, at_least: Instance) -> Step<bool> {
+        if self.is_busy.replace(true) {
+            return Ok(false);
+        }
         let attempt = async {
-            let fetched = self.fetcher.snapshot(node, at_least, &self.snapshots, TEMPORARY);
+            let wanted = Wanted { at_least, is_urgent: true };
+            let fetched = self.fetcher.snapshot(node, wanted, &self.snapshots, TEMPORARY);
             let Some((writer, position)) = fetched.await? else { return Ok(false) };
             let instance = position.instance;
-            if !self.driver.has_started() {
+            if !self.driver.has_started() && self.fetcher.replica.needed_blob().is_none() {
                 self.extend_log(node, instance).await?;
             }
             let bytes = self.snapshots.publish(writer, position).await?;
             self.log.runtime.event(StoreEvent::SnapshotFetched { node, instance, bytes });
             self.install(instance).await
         };
-        Ok(self.log.runtime.tolerate(attempt.await, Some(TEMPORARY)).await? == Some(true))
+        let adopted = self.log.runtime.tolerate(attempt.await, Some(TEMPORARY)).await;
+        self.is_busy.set(false);
+        Ok(adopted? == Some(true))
     }
 
     /// Stores the entries up to a snapshot, if the peer has them. Then a node that only lost its
@@ -67,6 +76,9 @@ impl<D: Disk, M: StateMachine> Installer<D, M> {
         };
         let mut restore = Restore::new(driver.make.as_ref().map(|make| make()));
         let read = async |mut reader: SnapshotReader<D>| {
+            let (first, manifest) = reader.first_piece().await?;
+            restore.take(&first).map_err(refused)?;
+            self.snapshots.note_manifest(instance, manifest.into());
             while restore.wants_more() {
                 let Some(piece) = reader.next_piece().await? else { break };
                 restore.take(&piece).map_err(refused)?;
@@ -84,8 +96,8 @@ impl<D: Disk, M: StateMachine> Installer<D, M> {
             // No heartbeat may show the new position beside the old claim to a complete log.
             driver.drain();
             log.runtime.event(StoreEvent::Jumped { instance });
-            log.runtime.notify();
         }
+        log.runtime.notify();
         log.runtime.wake();
         Ok(true)
     }

@@ -38,6 +38,11 @@ pub(crate) async fn run<D: Disk, M: StateMachine>(installer: &Installer<D, M>) -
             }
         };
         for entry in entries {
+            log.runtime.until(|| (!driver.has_blob_backlog()).then_some(())).await?;
+            if entry.instance() < driver.replica().log_position().instance {
+                // A snapshot has taken the place of a command that could not read its blob.
+                break;
+            }
             replayed += 1;
             snapshots.catalog().logged(entry.size_bytes() as u64);
             log.runtime.queue(Effect::Delivered(entry.clone()));
@@ -61,7 +66,7 @@ pub(crate) async fn run<D: Disk, M: StateMachine>(installer: &Installer<D, M>) -
 
 /// Makes one attempt at an entry that the replica needs and the disk does not give.
 async fn get_past<D: Disk, M: StateMachine>(installer: &Installer<D, M>, miss: Miss) -> Step {
-    let Installer { log, snapshots, fetcher, driver } = installer;
+    let Installer { log, snapshots, fetcher, driver, .. } = installer;
     let alone = driver.options.is_alone();
     let needed = match miss {
         Miss::Failed(error) => return Err(error.into()),

@@ -1,4 +1,4 @@
-//! The task that removes what is no longer kept: old segments, history files and snapshots.
+//! The task that removes what is no longer kept: old segments, history files, snapshots and blobs.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use htring_core::wire::log::LogPosition;
 use htring_wal::Disk;
 
 use crate::event::StoreEvent;
-use crate::state::{DiskSpace, Leases, RetainedLog, Snapshots, Step, TICK};
+use crate::state::{DiskSpace, Leases, ReplicaView, RetainedLog, Snapshots, Step, TICK};
 use crate::store::{Summary, directory, snapshot};
 
 /// Leases may hold this much of the log that would otherwise go, even if snapshots are small.
@@ -27,6 +27,7 @@ struct Policy {
     leased: Option<Instance>,
     held_bytes: u64,
     retention_bytes: Option<u64>,
+    aged: Instance,
     /// By how much the files are too large.
     excess_bytes: u64,
 }
@@ -35,7 +36,8 @@ impl Policy {
     /// Whether the entries before `cut`, in a file of `size_bytes`, may go, leases aside.
     fn allows(&mut self, cut: LogPosition, size_bytes: u64) -> bool {
         let left_bytes = self.summary.stored.bytes.saturating_sub(cut.bytes);
-        let expired = self.retention_bytes.is_some_and(|retention| left_bytes >= retention);
+        let expired = self.retention_bytes.is_some_and(|retention| left_bytes >= retention)
+            || cut.instance <= self.aged;
         // Commands that a snapshot covers serve no reader, only a peer that lags.
         let no_records = !self.summary.incomplete && cut.offset <= self.first.offset;
         let allowed =
@@ -61,6 +63,7 @@ pub(crate) struct Retention<D: Disk> {
     pub(crate) snapshots: Rc<Snapshots<D>>,
     pub(crate) space: Rc<DiskSpace<D>>,
     pub(crate) leases: Rc<Leases>,
+    pub(crate) replica: Rc<dyn ReplicaView>,
 }
 
 impl<D: Disk> Retention<D> {
@@ -78,7 +81,9 @@ impl<D: Disk> Retention<D> {
                     looked_at = runtime.now();
                     self.space.look_for_files_aside().await?;
                 }
-                self.remove_snapshots().await
+                self.remove_snapshots().await?;
+                let is_held = |id| self.replica.blobs().is_some_and(|blobs| blobs.holds(id));
+                self.snapshots.blobs.remove_obsolete(is_held).await
             };
             applied = runtime.tolerate(result.await, None).await?.map(|()| policy);
         }
@@ -98,6 +103,7 @@ impl<D: Disk> Retention<D> {
             leased: self.leases.lowest(log.runtime.now()).filter(|_| !tight),
             held_bytes: copy_bytes.max(MIN_HELD_BYTES),
             retention_bytes: log.retention_bytes,
+            aged: log.aged.get(),
             excess_bytes: used_bytes.saturating_sub(limit_bytes),
         }
     }

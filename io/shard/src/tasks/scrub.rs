@@ -8,7 +8,7 @@ use htring_core::types::Instance;
 use htring_wal::Disk;
 
 use crate::event::StoreEvent;
-use crate::state::{RetainedLog, Snapshots, Step};
+use crate::state::{BlobFiles, RetainedLog, Snapshots, Step};
 use crate::store::snapshot::SnapshotReader;
 use crate::store::{Miss, Seek};
 
@@ -35,6 +35,7 @@ pub(crate) async fn run<D: Disk>(log: Rc<RetainedLog<D>>, snapshots: Rc<Snapshot
             runtime.tolerate(snapshots.read(instance, check).await, None).await?;
         }
         check_log(&log).await?;
+        check_blobs(&snapshots.blobs).await?;
         runtime.event(StoreEvent::Scrubbed {});
         runtime.sleep(ROUND_PAUSE).await?;
     }
@@ -58,4 +59,17 @@ async fn check_log<D: Disk>(log: &RetainedLog<D>) -> Step {
         };
         log.runtime.sleep(STEP_PAUSE).await?;
     }
+}
+
+async fn check_blobs<D: Disk>(files: &BlobFiles<D>) -> Step {
+    // Under load, new files come faster than this reads them.
+    let (mut last, newest) = (None, files.newest());
+    while let Some(id) = files.next_after(last).filter(|&id| Some(id) <= newest) {
+        for page in id.pages() {
+            let Some(bytes) = files.page(id, page).await else { break };
+            files.runtime.sleep(STEP_PAUSE * bytes.len() as u32 / STEP_BYTES as u32).await?;
+        }
+        last = Some(id);
+    }
+    Ok(())
 }

@@ -4,23 +4,11 @@ use std::time::Duration;
 
 use htring_core::pipeline::Kind;
 use htring_core::wire::client::Response;
-use htring_wal::Files;
 use htring_wal::sim::SimDisk;
 
 use super::starting::seeds;
 use crate::ShardError;
 use crate::testing::{SEGMENT_BYTES, TestCluster, from, spoil, spoil_bytes};
-
-fn remove(cluster: &mut TestCluster, index: usize, name: String) {
-    let disk = cluster.nodes[index].disk.clone();
-    let removed = cluster.nodes[index].disk.start(async move { disk.remove(&name).await.unwrap() });
-    cluster.until("the file is gone", |_| removed.borrow().is_some());
-}
-
-fn names(cluster: &TestCluster, index: usize, start: &str) -> Vec<String> {
-    let names = cluster.nodes[index].disk.listing().into_iter().map(|(name, _)| name);
-    names.filter(|name| name.starts_with(start)).collect()
-}
 
 /// Three nodes, of which the last has been rebuilt.
 fn with_history_files() -> TestCluster {
@@ -68,8 +56,8 @@ fn the_scrub_repairs_different_damage_on_every_node_without_a_reader() {
     cluster.settle();
     spoil(&cluster, 0, 10);
     spoil(&cluster, 1, 300);
-    let name = names(&cluster, 2, "segment").remove(4);
-    remove(&mut cluster, 2, name);
+    let name = cluster.names(2, "segment").remove(4);
+    cluster.remove(2, name);
     cluster.until("all are scrubbed", |cluster| (0..3).all(|index| cluster.saw(index, "Scrubbed")));
     cluster.run_for(Duration::from_secs(1));
     for index in 0..3 {
@@ -143,7 +131,7 @@ fn a_history_file_that_cannot_be_opened_is_fetched_again_whatever_a_power_cut_do
     let mut cluster = with_history_files();
     let (first, damaged) = (cluster.check(2), SimDisk::new(0));
     cluster.stop(2);
-    cluster.nodes[2].disk.overwrite(&names(&cluster, 2, "history").pop().unwrap(), 0, &[1; 8192]);
+    cluster.nodes[2].disk.overwrite(&cluster.names(2, "history").pop().unwrap(), 0, &[1; 8192]);
     damaged.copy_from(&cluster.nodes[2].disk);
     for steps in 0..120 {
         let mut alone = TestCluster::new(3, Some(4 * SEGMENT_BYTES), steps);
@@ -171,7 +159,8 @@ fn a_damaged_snapshot_is_fetched_again_and_the_log_is_kept() {
     cluster.run_for(Duration::from_secs(1));
     cluster.stop(2);
     cluster.append(30);
-    names(&cluster, 2, "snapshot")
+    cluster
+        .names(2, "snapshot")
         .iter()
         .for_each(|name| cluster.nodes[2].disk.overwrite(name, 9000, b"rot"));
     cluster.start(2);
@@ -187,7 +176,7 @@ fn a_lone_node_takes_a_damaged_snapshot_again_while_it_runs_and_stops_if_it_need
     cluster.append(200);
     cluster.run_for(Duration::from_secs(1));
     let spoil = |cluster: &TestCluster| {
-        let name = names(cluster, 0, "snapshot").remove(0);
+        let name = cluster.names(0, "snapshot").remove(0);
         cluster.nodes[0].disk.overwrite(&name, 9000, b"rot");
         name
     };
@@ -237,7 +226,7 @@ fn a_node_that_may_have_lost_a_vote_comes_back_as_a_new_member() {
         alone.start(0);
         alone.until("it opens", |cluster| cluster.nodes[0].shard.is_some());
         assert_ne!(alone.nodes[0].shard.as_ref().unwrap().origin().member, member);
-        assert!(names(&alone, 0, "aside-").contains(&format!("aside-{name}")));
+        assert!(alone.names(0, "aside-").contains(&format!("aside-{name}")));
     }
 
     cluster.start(0);
@@ -252,16 +241,14 @@ fn nodes_that_have_all_lost_their_logs_do_not_begin_an_empty_one_unasked() {
     cluster.append(5);
     for index in 0..3 {
         cluster.stop(index);
-        remove(&mut cluster, index, "identity".into());
+        cluster.remove(index, "identity".into());
     }
     (0..3).for_each(|index| cluster.start(index));
     for index in 0..3 {
         cluster.run_for(Duration::from_secs(5));
         let status = cluster.status(0).unwrap();
         assert!(status.delivered == 0 && status.warnings[0].contains("aside-"), "{status:?}");
-        names(&cluster, index, "aside-")
-            .into_iter()
-            .for_each(|name| remove(&mut cluster, index, name));
+        cluster.names(index, "aside-").into_iter().for_each(|name| cluster.remove(index, name));
     }
     cluster.settle();
 }
@@ -272,7 +259,7 @@ fn a_lone_node_that_has_lost_files_stops_and_changes_nothing() {
         let mut cluster = TestCluster::formed(1, None);
         cluster.append(5);
         cluster.stop(0);
-        names(&cluster, 0, lost).into_iter().for_each(|name| remove(&mut cluster, 0, name));
+        cluster.names(0, lost).into_iter().for_each(|name| cluster.remove(0, name));
         let listing = cluster.nodes[0].disk.listing();
         assert!(failure(&mut cluster).contains(lost));
         assert!(matches!(
@@ -287,7 +274,7 @@ fn a_lone_node_that_has_lost_files_stops_and_changes_nothing() {
 fn a_lone_node_removes_no_history_file_because_another_is_damaged_or_missing() {
     let mut cluster = with_history_files();
     cluster.stop(2);
-    let mut older = names(&cluster, 2, "history");
+    let mut older = cluster.names(2, "history");
     let last = older.pop().unwrap();
     assert!(!older.is_empty());
 
@@ -300,8 +287,8 @@ fn a_lone_node_removes_no_history_file_because_another_is_damaged_or_missing() {
     assert!(cluster.nodes[2].failure.take().unwrap().to_string().contains(&last));
     assert_eq!(cluster.nodes[2].disk.listing(), listing);
 
-    remove(&mut cluster, 2, last);
+    cluster.remove(2, last);
     cluster.start(2);
     cluster.run_for(Duration::from_secs(2));
-    assert_eq!((names(&cluster, 2, "history"), &cluster.nodes[2].failure), (older, &None));
+    assert_eq!((cluster.names(2, "history"), &cluster.nodes[2].failure), (older, &None));
 }

@@ -217,3 +217,31 @@ fn the_reserve_is_taken_again_each_time_that_a_full_disk_has_used_it() {
         assert_eq!(file(&cluster, "snapshot-reserve").as_ref(), Some(&reserve));
     }
 }
+
+#[test]
+fn records_go_at_their_age_on_an_idle_cluster_and_stay_gone() {
+    let mut cluster = TestCluster::new(3, None, 0);
+    cluster.nodes[2].has_machine = false;
+    let age = Duration::from_secs(16);
+    cluster.nodes.iter_mut().for_each(|node| node.options.retention_age = Some(age));
+    cluster.start_all();
+    cluster.write(Kind::Execute, b'+', 1, 10);
+    cluster.append(300);
+    let full_bytes = cluster.status(0).unwrap().disk_bytes;
+    cluster.run_for(age / 2);
+    cluster.append(2);
+    assert_eq!([0, 1, 2].map(|index| cluster.check(index)), [0; 3]);
+    cluster.run_for(age * 3 / 4);
+    assert_eq!([0, 1, 2].map(|index| cluster.check(index)), [900; 3]);
+    assert!(cluster.status(0).unwrap().disk_bytes < full_bytes / 3);
+    cluster.kill(1, SimDisk::wipe);
+    cluster.start(1);
+    cluster.settle();
+    assert_eq!(cluster.check(1), 900);
+    cluster.run_for(age);
+    cluster.kill(0, SimDisk::power_cut);
+    cluster.start(0);
+    cluster.settle();
+    assert_eq!([0, 1, 2].map(|index| cluster.check(index)), [906; 3]);
+    assert_eq!(cluster.hoarded(0), 3);
+}

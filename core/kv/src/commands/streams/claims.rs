@@ -41,21 +41,27 @@ impl Claim {
         Ok(Claim { min_idle_ms, delivered_ms, deliveries: None, just_ids: false, claimed, deleted })
     }
 
-    fn consider(&mut self, stream: &Stream, pending: Pending, now_ms: u64) {
-        if stream.get(pending.id).is_none() {
+    async fn consider(
+        &mut self,
+        entries: &mut Entries<'_>,
+        pending: Pending<'_>,
+        now_ms: u64,
+    ) -> Done {
+        if entries.get(pending.id).await?.is_none() {
             self.deleted.push(pending.id);
         } else if now_ms.saturating_sub(pending.delivered_ms) >= self.min_idle_ms {
             let counted = pending.deliveries.saturating_add((!self.just_ids).into());
             self.claimed.push((pending.id, self.deliveries.unwrap_or(counted)));
         }
+        Ok(())
     }
 
-    async fn write(&self, stream: &Stream, meter: &Meter, out: &mut Out<'_>) -> Done {
+    async fn write(&self, entries: &mut Entries<'_>, out: &mut Out<'_>) -> Done {
         out.array(self.claimed.len());
         for &(id, _) in &self.claimed {
             match self.just_ids {
-                true => out.item(Some(id.to_string().as_bytes()), meter).await?,
-                false => write_entry(id, stream.get(id), meter, out).await?,
+                true => out.item(Some(id.text(&mut [0; _])), entries.meter).await?,
+                false => entries.write_one(id, out).await?,
             }
         }
         Ok(())
@@ -105,14 +111,15 @@ pub(crate) async fn xclaim(store: &mut Store, args: Args<'_>, out: &mut Out<'_>)
             Some(count) => claim.deliveries = number(count)?.try_into().ok(),
         }
     }
-    let mut seen = BTreeSet::new();
+    let (mut seen, mut entries) = (BTreeSet::new(), Entries::new(view, stream));
     for id in ids.into_iter().filter(|&id| seen.insert(id)) {
         let unowned = Pending { id, consumer: b"", delivered_ms: 0, deliveries: 1 };
-        let pending = group.pending(id).or(forces.then_some(unowned));
-        pending.into_iter().for_each(|pending| claim.consider(stream, pending, now_ms));
+        if let Some(pending) = group.pending(id).or(forces.then_some(unowned)) {
+            claim.consider(&mut entries, pending, now_ms).await?;
+        }
         view.meter().pace(2 * LOOKUP).await;
     }
-    claim.write(stream, view.meter(), out).await?;
+    Box::pin(claim.write(&mut entries, out)).await?;
     out.confirm()?;
     check_pending(store, claim.claimed.len() + 1, args[2])?;
     let mut stream = store.edit::<Stream>(args[0])?;
@@ -137,18 +144,19 @@ pub(crate) async fn xautoclaim(store: &mut Store, args: Args<'_>, out: &mut Out<
     }
     let (stream, group) = find_group(view, args[0], args[1])?;
     let (mut pending, mut looks) = (group.pending_from(start), count * LOOKS_PER_CLAIM);
+    let mut entries = Entries::new(view, stream);
     while looks > 0
         && claim.claimed.len() + claim.deleted.len() < count
         && let Some(pending) = pending.next()
     {
-        claim.consider(stream, pending, view.real_ms());
+        claim.consider(&mut entries, pending, view.real_ms()).await?;
         looks -= 1;
         view.meter().pace(LOOKUP).await;
     }
     out.array(3);
     write_id(pending.next().map_or(Id::ZERO, |next| next.id), out);
     drop(pending);
-    claim.write(stream, view.meter(), out).await?;
+    Box::pin(claim.write(&mut entries, out)).await?;
     out.array(claim.deleted.len());
     for id in &claim.deleted {
         out.item(Some(id.to_string().as_bytes()), view.meter()).await?;

@@ -2,16 +2,18 @@
 
 use htring_resp::wrong_arity;
 
-use super::{number, parse_id, write_id};
+use super::{Entries, number, parse_id, write_id};
 use crate::commands::arguments::{integer_arg, is};
 use crate::commands::{Args, Done, Fault, NO_SUCH_KEY, Op, Out, SYNTAX};
 use crate::meter::{ARGUMENT, LOOKUP, VISIT};
 use crate::store::{Draft, Store, View};
 use crate::types::Stream;
-use crate::types::stream::{Fields, Id};
+use crate::types::stream::{Fields, Id, MAX_TAIL_BYTES};
 
 /// `~` trims in steps of this many entries, as Redis does with its default size of nodes.
 const TRIM_STEP: usize = 100;
+/// XADD leaves a longer trim by retention to the next deadline.
+const RETAIN_STEPS: usize = 64;
 
 pub(crate) async fn xlen(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
     out.integer(view.collection(args[0])?.map_or(0, Stream::len));
@@ -87,28 +89,40 @@ impl Options {
 
     /// Returns how many entries it has removed.
     async fn trim(&self, stream: &mut Draft<'_, Stream>) -> usize {
-        let mut count = match self.keep {
-            None => 0,
-            Some(Keep::Latest(len)) => stream.len().saturating_sub(len),
-            Some(Keep::From(id)) => stream.rank(id),
+        let Some(keep) = self.keep else { return 0 };
+        let (len, view) = (stream.len(), stream.view());
+        let (mut count, below) = match keep {
+            Keep::Latest(kept) => (len.saturating_sub(kept), Id::MAX),
+            Keep::From(id) => (len, id),
         };
         if self.is_approximate {
-            count = count
-                .min(self.limit.map_or(100 * TRIM_STEP, |it| if it == 0 { count } else { it }));
-            let gone =
-                stream.entries_added.saturating_sub(stream.len() as u64) as usize % TRIM_STEP;
-            if count < stream.len() {
+            count =
+                count.min(self.limit.map_or(100 * TRIM_STEP, |it| if it == 0 { len } else { it }));
+            if matches!(keep, Keep::From(_)) {
+                count = stream.count_below(below, count, &mut view.cursor()).await;
+            }
+            let gone = stream.entries_added.saturating_sub(len as u64) as usize % TRIM_STEP;
+            if count < len {
                 count = count.saturating_sub((gone + count) % TRIM_STEP);
             }
         }
-        for _ in 0..count {
-            stream.trim_one();
-            stream.pace(VISIT).await;
+        let is_below = |id| matches!(keep, Keep::Latest(_)) || id < below;
+        let mut cursor = view.cursor();
+        while let left @ 1.. = count - (len - stream.len())
+            && stream.first_id().is_some_and(is_below)
+        {
+            if stream.oldest().is_some_and(|it| it.entries <= left && is_below(it.last)) {
+                stream.remove_oldest();
+            } else if stream.remove_first(&mut cursor).await.is_err() {
+                // Lost entries can go only as a whole block.
+                break;
+            }
+            cursor.pace(stream.meter(), VISIT).await;
         }
-        if count > 0 {
+        if stream.len() < len {
             stream.written("xtrim");
         }
-        count
+        len - stream.len()
     }
 }
 
@@ -142,10 +156,24 @@ pub(crate) async fn xadd(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -
         return Err(error.into());
     }
     let fields = Fields::encode(words);
-    stream.append(id, &fields);
+    let now_ms = stream.view().now_ms();
+    stream.append(id, now_ms, &fields);
     stream.written("xadd");
     stream.pace(LOOKUP + 2 * fields.len()).await;
-    options.trim(&mut stream).await;
+    if options.keep.is_some() {
+        Box::pin(options.trim(&mut stream)).await;
+    }
+    // By age it waits for its deadline, so that not every entry brings an event.
+    if stream.is_overgrown(0) {
+        stream.retain(RETAIN_STEPS);
+    }
+    if stream.tail_bytes() >= MAX_TAIL_BYTES {
+        Box::pin(stream.seal()).await;
+    }
+    drop(stream);
+    if store.must_seal() {
+        Box::pin(store.seal_largest()).await;
+    }
     write_id(id, out);
     Ok(())
 }
@@ -153,23 +181,29 @@ pub(crate) async fn xadd(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -
 pub(crate) async fn xtrim(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let options = Options::parse(args.op, &mut &args[1..])?;
     options.check(args.op)?;
-    out.integer(options.trim(&mut store.edit(args[0])?).await);
+    out.integer(Box::pin(options.trim(&mut store.edit(args[0])?)).await);
     Ok(())
 }
 
 pub(crate) async fn xdel(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    if store.view().collection::<Stream>(args[0])?.is_none() {
+    let view = store.view();
+    let Some(stream) = view.collection::<Stream>(args[0])? else {
         out.integer(0);
         return Ok(());
-    }
+    };
+    let mut entries = Entries::new(view, stream);
     for id in &args[1..] {
-        parse_id(id)?;
-        store.meter.pace(ARGUMENT).await;
+        entries.get(parse_id(id)?).await?;
+        view.meter().pace(ARGUMENT).await;
     }
+    let Entries { mut cursor, .. } = entries;
     let (mut stream, mut deleted) = (store.edit::<Stream>(args[0])?, 0);
     for id in &args[1..] {
-        deleted += usize::from(stream.delete(parse_id(id)?));
-        stream.pace(LOOKUP).await;
+        let id = parse_id(id)?;
+        if stream.remove(id, &mut cursor).await? {
+            (stream.max_deleted_id, deleted) = (stream.max_deleted_id.max(id), deleted + 1);
+        }
+        cursor.pace(stream.meter(), LOOKUP).await;
     }
     if deleted > 0 {
         stream.written("xdel");
@@ -198,7 +232,7 @@ pub(crate) async fn xsetid(store: &mut Store, args: Args<'_>, out: &mut Out<'_>)
     let stream = store.view().collection::<Stream>(args[0])?.ok_or(NO_SUCH_KEY)?;
     if id < stream.max_deleted_id {
         return refuse("current max_deleted_entry_id");
-    } else if stream.id_at(stream.len().wrapping_sub(1)).is_some_and(|top| id < top) {
+    } else if stream.top_id().is_some_and(|top| id < top) {
         return refuse("the target stream top item");
     } else if added.is_some_and(|added| added < stream.len() as u64) {
         let error =

@@ -103,7 +103,7 @@ pub(crate) async fn xinfo(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> 
     }
     let stream = view.collection::<Stream>(args[1])?.ok_or(NO_SUCH_KEY)?;
     match subcommand {
-        "stream" => return describe(stream, args, meter, out).await,
+        "stream" => return Box::pin(describe(Entries::new(view, stream), args, out)).await,
         "groups" => {
             out.array(stream.groups.len());
             for (name, group) in stream.groups.iter() {
@@ -133,7 +133,8 @@ pub(crate) async fn xinfo(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> 
     Ok(())
 }
 
-async fn describe(stream: &Stream, args: Args<'_>, meter: &Meter, out: &mut Out<'_>) -> Done {
+async fn describe(mut entries: Entries<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
+    let Entries { stream, meter, .. } = entries;
     let count = match args[2..] {
         [] => None,
         [full] if is(full, "full") => Some(10),
@@ -154,21 +155,20 @@ async fn describe(stream: &Stream, args: Args<'_>, meter: &Meter, out: &mut Out<
     out.id("last-generated-id", stream.last_id);
     out.id("max-deleted-entry-id", stream.max_deleted_id);
     out.number("entries-added", Some(stream.entries_added));
-    out.id("recorded-first-entry-id", stream.id_at(0).unwrap_or(Id::ZERO));
-    let all = || stream.range(0..usize::MAX);
+    out.id("recorded-first-entry-id", stream.first_id().unwrap_or(Id::ZERO));
     let Some(count) = count else {
         out.number("groups", Some(stream.groups.len()));
-        for (name, entry) in [("first-entry", all().next()), ("last-entry", all().next_back())] {
+        for (name, id) in [("first-entry", stream.first_id()), ("last-entry", stream.top_id())] {
             out.bulk(name);
-            match entry {
-                Some((id, fields)) => write_entry(id, Some(fields), meter, out).await?,
+            match id {
+                Some(id) => entries.write_one(id, out).await?,
                 None => out.null(),
             }
         }
         return Ok(());
     };
     out.bulk("entries");
-    write_entries((stream.len().min(count), all().take(count)), meter, out).await?;
+    entries.write_range((Id::ALL, End::Left, count), drop, out).await?;
     out.bulk("groups");
     out.array(stream.groups.len());
     for (name, group) in stream.groups.iter() {

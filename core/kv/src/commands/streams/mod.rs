@@ -5,7 +5,11 @@ pub(super) mod entries;
 pub(super) mod groups;
 pub(super) mod info;
 pub(super) mod reads;
+pub(super) mod retention;
 
+use std::ops::RangeInclusive;
+
+use htring_core::blobs::Unreadable;
 use htring_resp::printable;
 
 use super::context::check_overdraft;
@@ -13,8 +17,8 @@ use super::{Done, Fault, Out};
 use crate::meter::Meter;
 use crate::store::{Draft, Store, View};
 use crate::tree;
-use crate::types::Stream;
-use crate::types::stream::{Fields, Group, Id};
+use crate::types::stream::{Cursor, Found, Gap, Group, Id};
+use crate::types::{End, Stream};
 
 const INVALID_ID: &str = "ERR Invalid stream ID specified as stream command argument";
 
@@ -57,32 +61,89 @@ fn parse_end(text: &[u8]) -> Result<Id, Fault> {
     }
 }
 
-fn write_id(id: Id, out: &mut Out) {
-    out.bulk(id.to_string());
-}
-
-/// `fields` are missing if a pending entry has been deleted.
-async fn write_entry(id: Id, fields: Option<Fields<'_>>, meter: &Meter, out: &mut Out<'_>) -> Done {
-    out.array(2);
-    out.item(Some(id.to_string().as_bytes()), meter).await?;
-    let Some(strings) = fields.map(Fields::strings) else {
-        out.null_array();
-        return Ok(());
-    };
-    out.array(strings.len());
-    out.items(strings, meter).await
-}
-
-async fn write_entries(
-    (len, entries): (usize, impl Iterator<Item = (Id, Fields<'_>)>),
-    meter: &Meter,
-    out: &mut Out<'_>,
-) -> Done {
-    out.array(len);
-    for (id, fields) in entries {
-        write_entry(id, Some(fields), meter, out).await?;
+impl From<Gap> for Fault {
+    fn from(Gap { ids, cause }: Gap) -> Fault {
+        let why = match cause {
+            Unreadable::Lost => {
+                "were lost before a restore; trim the stream, or read on after them"
+            }
+            Unreadable::Damaged => "are damaged on this node's disk; its status names the file",
+        };
+        format!("ERR the entries from {} to {} {why}", ids.start(), ids.end()).into()
     }
-    Ok(())
+}
+
+fn write_id(id: Id, out: &mut Out) {
+    out.bulk(id.text(&mut [0; _]));
+}
+
+/// A stream, and the means to read it.
+struct Entries<'a> {
+    stream: &'a Stream,
+    cursor: Cursor,
+    meter: &'a Meter,
+}
+
+impl<'a> Entries<'a> {
+    fn new(view: View<'a>, stream: &'a Stream) -> Self {
+        Entries { stream, cursor: view.cursor(), meter: view.meter() }
+    }
+
+    async fn get(&mut self, id: Id) -> Result<Option<Found<'a>>, Fault> {
+        let found = self.cursor.get(self.stream, id).await?;
+        self.cursor.pace(self.meter, 0).await;
+        Ok(found)
+    }
+
+    /// Takes the first entry among `ids` off them, counted from that end.
+    async fn next(
+        &mut self,
+        ids: &mut RangeInclusive<Id>,
+        from: End,
+    ) -> Result<Option<Found<'a>>, Fault> {
+        let found = self.cursor.next(self.stream, ids, from).await?;
+        self.cursor.pace(self.meter, 0).await;
+        Ok(found)
+    }
+
+    async fn write(&self, found: Found<'_>, out: &mut Out<'_>) -> Done {
+        out.array(2);
+        out.item(Some(found.id.text(&mut [0; _])), self.meter).await?;
+        let body = self.cursor.body(self.stream, found).await?;
+        let strings = body.fields().strings();
+        out.array(strings.len());
+        out.items(strings, self.meter).await
+    }
+
+    /// Writes the entry `id`. If it is pending, the stream may no longer have it.
+    async fn write_one(&mut self, id: Id, out: &mut Out<'_>) -> Done {
+        if let Some(found) = self.get(id).await? {
+            return self.write(found, out).await;
+        }
+        out.array(2);
+        out.item(Some(id.text(&mut [0; _])), self.meter).await?;
+        out.null_array();
+        Ok(())
+    }
+
+    /// Writes an array of up to `count` entries among `ids`, and shows `see` their ids.
+    async fn write_range(
+        &mut self,
+        (mut ids, from, count): (RangeInclusive<Id>, End, usize),
+        mut see: impl FnMut(Id),
+        out: &mut Out<'_>,
+    ) -> Done {
+        let (start, mut len) = (out.bytes.len(), 0);
+        while len < count
+            && let Some(found) = self.next(&mut ids, from).await?
+        {
+            see(found.id);
+            self.write(found, out).await?;
+            len += 1;
+        }
+        out.insert(start, |head| head.array(len));
+        Ok(())
+    }
 }
 
 fn no_key_or_group(key: &[u8], group: &[u8]) -> String {

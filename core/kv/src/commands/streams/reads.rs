@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use htring_resp::{Protocol, integer};
+use htring_resp::{Protocol, Writer, integer};
 
 use super::*;
 use crate::commands::arguments::{integer_arg, is};
 use crate::commands::{Args, Availability, Op, SYNTAX};
-use crate::meter::{ARGUMENT, LOOKUP, VISIT};
+use crate::meter::{ARGUMENT, LOOKUP};
 use crate::store::Store;
-use crate::types::End;
 use crate::types::stream::Pending;
 
 pub(crate) async fn xrange(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
@@ -28,9 +27,8 @@ pub(crate) async fn xrange(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) ->
         None => out.array(0),
         Some(_) if count == 0 => out.null_array(),
         Some(stream) => {
-            let entries = stream.range(stream.rank(start)..stream.rank_after(end));
-            let entries = (entries.len().min(count), from.walk(entries).take(count));
-            write_entries(entries, view.meter(), out).await?;
+            let mut entries = Entries::new(view, stream);
+            Box::pin(entries.write_range((start..=end, from, count), drop, out)).await?;
         }
     }
     Ok(())
@@ -160,7 +158,7 @@ impl<'a> Read<'a> {
             let takers = if is_other_type { 0 } else { u64::MAX };
             return Availability { is_other_type, ..Availability::of(takers, Id::ZERO) };
         };
-        let unread = |id| stream.map_or(0, |it| it.len() - it.rank_after(id));
+        let unread = |id| stream.map_or(0, |it| it.count_after(id));
         let takers = match (group.zip(self.group), start) {
             (None, Start::New) => 0,
             (None, Start::After(id)) => unread(id) as u64,
@@ -173,7 +171,7 @@ impl<'a> Read<'a> {
     }
 }
 
-fn write_head(streams: usize, out: &mut Out) {
+fn write_head(streams: usize, out: &mut Writer) {
     match (streams, out.protocol) {
         (0, _) => out.null_array(),
         (_, Protocol::Resp2) => out.array(streams),
@@ -192,110 +190,92 @@ pub(crate) async fn xread(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> 
     let (read, mut found) = (Read::parse(args)?, Vec::new());
     for (at, key) in read.keys.iter().enumerate() {
         if let (Some(stream), _, Start::After(id)) = read.source(view, at)? {
-            let entries = stream.range(stream.rank_after(id)..usize::MAX).take(read.count);
-            found.extend((entries.len() > 0).then_some((key, entries)));
+            found.extend((stream.top_id() > Some(id)).then_some((key, stream, id.after())));
         }
         view.meter().pace(LOOKUP).await;
     }
     write_head(found.len(), out);
-    for (key, entries) in found {
+    for (key, stream, ids) in found {
         write_key(key, out);
-        write_entries((entries.len(), entries), view.meter(), out).await?;
+        let mut entries = Entries::new(view, stream);
+        Box::pin(entries.write_range((ids, End::Left, read.count), drop, out)).await?;
     }
     Ok(())
 }
 
-/// The ids that a group's read of one stream gives.
+/// What a group's read of one stream gives.
 struct Delivery {
+    /// Without the pending entries that the stream no longer has.
     ids: Vec<Id>,
     is_history: bool,
 }
 
 impl Read<'_> {
-    async fn delivery(&self, view: View<'_>, at: usize, most: usize) -> Result<Delivery, Fault> {
+    /// Writes the part of the reply for the stream at `at`, if it has one.
+    async fn deliver(
+        &self,
+        view: View<'_>,
+        at: usize,
+        out: &mut Out<'_>,
+    ) -> Result<Delivery, Fault> {
         let ((Some(stream), Some(group), start), Some((_, consumer))) =
             (self.source(view, at)?, self.group)
         else {
             unreachable!("a group's read has a stream, or fails")
         };
-        let ids: Box<dyn Iterator<Item = Id>> = match start {
-            // A key that is named twice must not give its entries twice.
-            Start::New if self.keys[..at].contains(&self.keys[at]) => Box::new(std::iter::empty()),
-            Start::New => Box::new(
-                stream.range(stream.rank_after(group.last_delivered)..usize::MAX).map(|it| it.0),
-            ),
-            Start::After(id) => {
-                let owned = group.consumer(consumer).zip(id.next()).into_iter();
-                Box::new(owned.flat_map(|(it, first)| group.owned_from(it, first)).map(|it| it.id))
-            }
-        };
-        let mut delivery =
-            Delivery { ids: Vec::new(), is_history: matches!(start, Start::After(_)) };
-        for id in ids.take(self.count.min(most)) {
-            delivery.ids.push(id);
-            view.meter().pace(VISIT).await;
-        }
         view.meter().pace(at * ARGUMENT).await;
-        Ok(delivery)
+        let (key, mut entries, mut ids) = (self.keys[at], Entries::new(view, stream), Vec::new());
+        let Start::After(after) = start else {
+            // A key that is named twice must not give its entries twice.
+            if stream.top_id() > Some(group.last_delivered) && !self.keys[..at].contains(&key) {
+                write_key(key, out);
+                let unread = (group.last_delivered.after(), End::Left, self.count);
+                entries.write_range(unread, |id| ids.push(id), out).await?;
+            }
+            return Ok(Delivery { ids, is_history: false });
+        };
+        let owner = group.consumer(consumer).zip(after.next());
+        let owned = owner.map(|(it, first)| group.owned_from(it, first).take(self.count));
+        write_key(key, out);
+        out.array(owned.as_ref().map_or(0, ExactSizeIterator::len));
+        for Pending { id, .. } in owned.into_iter().flatten() {
+            ids.extend(entries.get(id).await?.map(|found| found.id));
+            entries.write_one(id, out).await?;
+        }
+        Ok(Delivery { ids, is_history: true })
     }
 }
 
-/// No reply holds more entries.
-const MAX_DELIVERIES: usize = crate::MAX_REPLY_BYTES / 16;
-
 pub(crate) async fn xreadgroup(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let (read, view, mut deliveries) = (Read::parse(args)?, store.view(), Vec::new());
-    let (mut count, mut new) = (0, 0);
+    let (start, mut shown, mut new) = (out.bytes.len(), 0, 0);
     for at in 0..read.keys.len() {
-        let delivery = read.delivery(view, at, MAX_DELIVERIES - count).await?;
-        count += delivery.ids.len();
+        let delivery = Box::pin(read.deliver(view, at, out)).await?;
+        shown += usize::from(delivery.is_history || !delivery.ids.is_empty());
         new += if delivery.is_history || !read.needs_ack { 0 } else { delivery.ids.len() };
         deliveries.push(delivery);
     }
+    out.insert(start, |head| write_head(shown, head));
     let (name, consumer) = read.group.expect("it was parsed");
     check_pending(store, new + read.keys.len(), consumer)?;
-    let shown = || {
-        (read.keys.iter().zip(&deliveries)).filter(|(_, it)| it.is_history || !it.ids.is_empty())
-    };
-    write_head(shown().count(), out);
-    for (key, delivery) in shown() {
-        let stream = view.collection::<Stream>(key)?.expect("it has been found");
-        write_key(key, out);
-        out.array(delivery.ids.len());
-        for &id in &delivery.ids {
-            write_entry(id, stream.get(id), view.meter(), out).await?;
-        }
-    }
     out.confirm()?;
 
     let delivered_ms = view.real_ms();
     for (key, Delivery { ids, is_history }) in read.keys.iter().zip(deliveries) {
         let mut stream = store.edit::<Stream>(key)?;
         see_consumer(&mut stream, [name, consumer], !is_history && !ids.is_empty());
-        for id in ids {
-            let mut deliveries = 1;
-            if !is_history {
-                let entries_read = stream.count_read(stream.groups.found(name), id);
-                let mut group = stream.groups.edit(name);
-                (group.last_delivered, group.entries_read) = (id, entries_read);
-            } else if stream.get(id).is_some() {
-                deliveries = stream
-                    .groups
-                    .found(name)
-                    .pending(id)
-                    .map_or(1, |it| it.deliveries.saturating_add(1));
-            } else {
-                continue;
-            }
-            if is_history || read.needs_ack {
-                stream.groups.edit(name).deliver(Pending {
-                    id,
-                    consumer,
-                    delivered_ms,
-                    deliveries,
-                });
-            }
-            stream.pace(2 * LOOKUP + consumer.len()).await;
+        let (stream, store) = stream.split();
+        let (mut last, mut entries_read) = stream.groups.found(name).progress();
+        for &id in ids.iter().filter(|_| !is_history) {
+            (last, entries_read) = (id, stream.count_read((last, entries_read), id));
+        }
+        let mut group = stream.groups.edit(name);
+        (group.last_delivered, group.entries_read) = (last, entries_read);
+        for id in ids.into_iter().filter(|_| is_history || read.needs_ack) {
+            let earlier = is_history.then(|| group.pending(id)).flatten();
+            let deliveries = earlier.map_or(1, |it| it.deliveries.saturating_add(1));
+            group.deliver(Pending { id, consumer, delivered_ms, deliveries });
+            store.meter.pace(2 * LOOKUP + consumer.len()).await;
         }
     }
     Ok(())

@@ -67,6 +67,10 @@ impl Group {
         Group { last_delivered, entries_read, ..Group::default() }
     }
 
+    pub(crate) fn progress(&self) -> (Id, Option<u64>) {
+        (self.last_delivered, self.entries_read)
+    }
+
     pub(crate) fn consumers(&self) -> impl ExactSizeIterator<Item = Consumer<'_>> {
         self.consumers.iter().map(|record| Consumer::of(record.body))
     }

@@ -1,6 +1,7 @@
 //! The id of a stream's entry.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 
 use crate::codec::{Reader, put_number};
 use crate::tree::{Record, Tree};
@@ -14,6 +15,8 @@ pub(crate) struct Id {
 impl Id {
     pub(crate) const ZERO: Id = Id { ms: 0, sequence: 0 };
     pub(crate) const MAX: Id = Id { ms: u64::MAX, sequence: u64::MAX };
+    pub(crate) const ALL: RangeInclusive<Id> = Id::ZERO..=Id::MAX;
+    pub(crate) const NONE: RangeInclusive<Id> = Id::MAX..=Id::ZERO;
 
     pub(crate) fn to_number(self) -> u128 {
         u128::from(self.ms) << 64 | u128::from(self.sequence)
@@ -29,6 +32,23 @@ impl Id {
 
     pub(crate) fn previous(self) -> Option<Id> {
         self.to_number().checked_sub(1).map(Id::from_number)
+    }
+
+    /// All higher ids.
+    pub(crate) fn after(self) -> RangeInclusive<Id> {
+        self.next().map_or(Id::NONE, |next| next..=Id::MAX)
+    }
+
+    /// As replies give it. Formatting would cost more than all else in a read.
+    pub(crate) fn text(self, buffer: &mut [u8; 41]) -> &[u8] {
+        let (mut digits, mut len) = (itoa::Buffer::new(), 0);
+        for number in [self.ms, self.sequence] {
+            let text = digits.format(number).as_bytes();
+            buffer[len..len + text.len()].copy_from_slice(text);
+            len += text.len() + 1;
+            buffer.get_mut(len - 1).into_iter().for_each(|byte| *byte = b'-');
+        }
+        &buffer[..len - 1]
     }
 
     pub(super) fn save(self, piece: &mut Vec<u8>) {
