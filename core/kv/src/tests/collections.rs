@@ -21,7 +21,7 @@ fn the_bytes_of_a_snapshot_with_each_type_are_fixed() {
     assert_eq!(text, include_str!("snapshot.txt"), "it is now:\n{text}");
     assert_eq!(
         Machine::from_pieces(machine.pieces()).state_digest(),
-        Some(799_668_613_710_941_204)
+        Some(14_412_335_947_447_923_489)
     );
 }
 

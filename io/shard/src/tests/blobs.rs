@@ -73,7 +73,9 @@ fn a_reader_the_scrub_or_a_start_has_a_blob_repaired() {
     let mut cluster = with_blobs(3, 0);
     spoil(&cluster, 0);
     assert_eq!(cluster.call(0, Kind::Query, "?"), "30");
+    cluster.stop(1);
     let name = spoil(&cluster, 1);
+    cluster.start(1);
     cluster.until("the scrub finds it", |cluster| cluster.saw(1, "BlobRepaired"));
     cluster.stop(2);
     cluster.remove(2, name.clone());
