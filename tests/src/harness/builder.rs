@@ -133,7 +133,7 @@ impl Builder {
         self.set("storage", "segment_size", size)
     }
 
-    /// Sets any key: at the top with `""`, or in `"storage"`, `"redis"` or every `"lan"`.
+    /// Sets any key: at the top with `""`, or in `"storage"`, `"redis"`, `"streams"` or every `"lan"`.
     pub fn set(
         mut self,
         section: &'static str,
@@ -168,6 +168,12 @@ impl Builder {
             text += "secret_file = \"cluster.key\"\npassword_file = \"clients.pw\"\n";
         }
         text += &format!("[storage]\n{}[redis]\n{}", section("storage"), section("redis"));
+        // The first release does not know this section.
+        text.extend(
+            Some(section("streams"))
+                .filter(|it| !it.is_empty())
+                .map(|it| format!("[streams]\n{it}")),
+        );
         for lan in (0..self.lans).filter(|_| !self.unicast) {
             text += &format!("[[lan]]\ngroup = \"239.77.0.{}:7400\"\n{}", lan + 1, section("lan"));
         }
