@@ -30,7 +30,7 @@ use sessions::{Sessions, Verdict};
 pub use snapshot::Restore;
 
 use crate::archive::Archived;
-use crate::blobs::{Awaited, BlobId, Blobs, Reader};
+use crate::blobs::{Awaited, Blobs, PageId, Reader};
 use crate::interface::{AcceptedEntry, Event, Outbox};
 use crate::membership::{Level, Membership};
 use crate::state_machine::StateMachine;
@@ -41,7 +41,7 @@ use crate::wire::log::{Decision, Entry, LogPosition, Value, Vote};
 use crate::wire::packed::Packed;
 
 /// Each holds a frozen state and part of a reply. Further ones make the state machine wait.
-const MAX_PARKED_QUERIES: usize = 64;
+const MAX_PARKED_QUERIES: usize = 16;
 
 /// What the state machine is in the middle of. It does one thing at a time.
 #[derive(Debug, Clone, Hash)]
@@ -164,10 +164,10 @@ impl<M: StateMachine> AppliedState<M> {
         self.awaited.is_some_and(|awaited| self.is_awaited(awaited))
     }
 
-    /// The blob without which the log cannot be executed any further.
-    pub(crate) fn needed_blob(&self) -> Option<BlobId> {
+    /// The page without which the log cannot be executed any further.
+    pub(crate) fn needed_page(&self) -> Option<PageId> {
         let awaited = self.awaited.filter(|it| it.reader == Reader::Command && self.is_waiting());
-        awaited.map(|awaited| awaited.page.blob)
+        awaited.map(|awaited| awaited.page)
     }
 
     pub(crate) fn has_parked_queries(&self) -> bool {

@@ -55,7 +55,8 @@ impl Blob {
         self.0.id
     }
 
-    fn is_lost(&self) -> bool {
+    /// See [`Unreadable::Lost`].
+    pub fn is_lost(&self) -> bool {
         self.0.released_bytes.is_none()
     }
 }
@@ -200,7 +201,7 @@ impl Blobs {
         Some((id, pages.clone()))
     }
 
-    /// The blob's file can be read.
+    /// The blob's file can be read, or nothing holds the blob any more.
     pub fn written(&self, blob: BlobId) {
         let table = &mut *self.0.borrow_mut();
         let pages = table.unwritten.remove(&blob).expect("a blob is written once");

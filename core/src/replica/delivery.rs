@@ -2,7 +2,7 @@
 
 use super::{Budget, Replica, Restore};
 use crate::applied::Finished;
-use crate::blobs::{BlobId, Blobs};
+use crate::blobs::{Blobs, PageId};
 use crate::interface::{AcceptedEntry, Event, Halt, Output, StorageOp};
 use crate::state_machine::{RestoreError, StateMachine};
 use crate::wire::batch::Batch;
@@ -13,7 +13,7 @@ impl<M: StateMachine> Replica<M> {
     pub fn install(&mut self, restore: Restore<M>) -> Result<(), RestoreError> {
         let applied = restore.finish()?;
         let is_way_out =
-            applied.delivered() == self.applied.delivered() && self.needed_blob().is_some();
+            applied.delivered() == self.applied.delivered() && self.needed_page().is_some();
         if applied.delivered() > self.applied.delivered() || is_way_out {
             std::mem::replace(&mut self.applied, applied).abandon(&mut self.out);
             self.pool.remove_past(self.applied.origins());
@@ -71,9 +71,9 @@ impl<M: StateMachine> Replica<M> {
         self.applied.is_waiting()
     }
 
-    /// The blob for which a command waits, and all later ones with it.
-    pub fn needed_blob(&self) -> Option<BlobId> {
-        self.applied.needed_blob()
+    /// The page for which a command waits, and all later ones with it.
+    pub fn needed_page(&self) -> Option<PageId> {
+        self.applied.needed_page()
     }
 
     /// Serves the reads and delivers the instances that are ready, as far as the budget goes.

@@ -388,6 +388,11 @@ impl Message {
     }
 }
 
+impl FetchPage {
+    /// In place of a page: only whether there is such a snapshot, for which the answer has `pages`.
+    pub const LOOK: u32 = u32::MAX;
+}
+
 impl NodeState {
     /// Whether the node would hold up a token or a batch that went through it.
     pub(crate) fn is_slow(&self) -> bool {

@@ -159,10 +159,25 @@ impl<F: Files> Source<F> {
             }
         }
         if let Some(reader) = snapshot {
-            self.copy_state(reader, target, &mut lose, progress).await?;
+            if !target.has_log_until(state) || self.has_blobs_of(&reader).await? {
+                self.copy_state(reader, target, &mut lose, progress).await?;
+            }
         }
         warnings.extend(self.doubts());
         target.close(warnings).await
+    }
+
+    /// If not, and the whole log is there, a copy does better without the snapshot: its start then
+    /// makes the blobs again.
+    async fn has_blobs_of(&self, snapshot: &SnapshotReader<F>) -> Result<bool, WalError> {
+        let instance = snapshot.log_position.instance;
+        let mut reader = SnapshotReader::open(self.files(), self.identity(), instance).await?;
+        for id in reader.first_piece().await?.1.blobs {
+            if blob::read(self.files(), id).await.is_err() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Copies a snapshot and its blobs. One that `lose` lets go is struck from the manifest.
@@ -183,7 +198,10 @@ impl<F: Files> Source<F> {
                     target.push_blob(id, &pages).await?;
                     copied.blobs.push(id);
                 }
-                Err(cause) => lose(format!("{cause}, so the entries of a stream in it are lost"))?,
+                Err(cause) => lose(format!(
+                    "{cause}, so its entries of a stream are lost, and the writes since the \
+                     snapshot that read them will have another result"
+                ))?,
             }
             progress(id.bytes.into());
         }

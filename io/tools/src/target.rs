@@ -4,6 +4,7 @@ use bytes::Bytes;
 use htring_core::blobs::BlobId;
 use htring_core::interface::Halt;
 use htring_core::membership::Level;
+use htring_core::types::Instance;
 use htring_core::wire::log::{Entry, LogPosition};
 use htring_shard::store::directory::{self, COPYING, IDENTITY};
 use htring_shard::store::snapshot::SnapshotWriter;
@@ -46,6 +47,11 @@ impl<F: Files> Target<F> {
     /// The end of the entries so far.
     pub(super) fn end(&self) -> Option<LogPosition> {
         self.log.map(|(_, end)| end)
+    }
+
+    /// Whether it has every entry from the very first up to `end`.
+    pub(super) fn has_log_until(&self, end: Instance) -> bool {
+        self.log.is_some_and(|(first, last)| first.instance.0 == 0 && last.instance >= end)
     }
 
     fn require(&mut self, level: Level) -> Result<(), ToolError> {

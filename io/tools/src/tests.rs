@@ -174,3 +174,24 @@ fn a_tool_neither_overwrites_data_nor_reads_a_directory_in_use() {
     let identity = block_on(Identity::read(&files, BACKUP)).unwrap();
     assert!(matches!(block_on(directory::examine(&files, &identity)), Err(ShardError::Backup(_))));
 }
+
+#[test]
+fn a_damaged_blob_costs_nothing_while_the_whole_log_is_there() {
+    for (retention_bytes, outcome) in [(None, "6"), (Some(2 * SEGMENT_BYTES), "Lost")] {
+        let (mut old, dir) = (stopped(retention_bytes), tempfile::tempdir().unwrap());
+        old.start_all();
+        old.add_blobs(2, 10_000);
+        old.append(200);
+        old.stop(0);
+        let name = old.names(0, "blob-0").remove(0);
+        old.nodes[0].disk.overwrite(&name, 9000, b"rot");
+        let (data, backup) = (dir.path().join("data"), dir.path().join("backup"));
+        export(&old.nodes[0].disk, &data);
+        assert!(inspect(&data, &drop).unwrap()[0].problems[0].contains(&name));
+        if let Err(error) = backup_stopped(&data, &backup, false, &drop) {
+            assert!(retention_bytes.is_some() && error.to_string().contains(&name), "{error}");
+            backup_stopped(&data, &backup, true, &drop).unwrap();
+        }
+        assert_eq!(revive(&backup, &old).call(2, Kind::Execute, "?"), outcome);
+    }
+}

@@ -56,6 +56,10 @@ impl StateMachine for Watched {
         self.machine.on_deadline(now);
     }
 
+    fn blobs(&self) -> Option<&htring_core::blobs::Blobs> {
+        self.machine.blobs()
+    }
+
     fn snapshot(&self) -> Snapshot {
         self.machine.snapshot()
     }

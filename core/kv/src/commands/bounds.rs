@@ -51,6 +51,12 @@ pub(super) fn members(args: &[&[u8]]) -> u64 {
     entry(args[0], 0) + COLLECTION_OVERHEAD_BYTES + tree::counted_bytes(args.len() - 1, bytes)
 }
 
+/// STREAM.RETENTION is a way to free memory, unless it may make its stream.
+pub(super) fn new_stream(args: &[&[u8]]) -> u64 {
+    let may_make = args[1..].iter().any(|word| word.eq_ignore_ascii_case(b"mkstream"));
+    if may_make { members(args) } else { 0 }
+}
+
 /// A sorted set's index holds each member again.
 pub(super) fn scored_members(args: &[&[u8]]) -> u64 {
     2 * members(args)

@@ -106,14 +106,6 @@ pub(super) async fn hincrbyfloat(store: &mut Store, args: Args<'_>, out: &mut Ou
 }
 
 pub(super) async fn hdel(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    let (mut hash, mut removed) = (store.edit::<Hash>(args[0])?, 0);
-    for name in &args[1..] {
-        removed += usize::from(hash.remove(name));
-        hash.pace(LOOKUP).await;
-    }
-    if removed > 0 {
-        hash.written("hdel");
-    }
-    out.integer(removed);
-    Ok(())
+    super::remove_members(store, args, (|it: &mut Hash, name: &[u8]| it.remove(name), LOOKUP), out)
+        .await
 }

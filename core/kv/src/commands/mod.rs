@@ -76,6 +76,25 @@ pub(crate) async fn run(access: &mut Access<'_>, args: Args<'_>, out: &mut Out<'
     result
 }
 
+/// HDEL and its kin. `remove` says whether a member was there, at the price of `work`.
+async fn remove_members<T: Kind>(
+    store: &mut Store,
+    args: Args<'_>,
+    (remove, work): (impl Fn(&mut T, &[u8]) -> bool, usize),
+    out: &mut Out<'_>,
+) -> Done {
+    let (mut collection, mut removed) = (store.edit::<T>(args[0])?, 0);
+    for member in &args[1..] {
+        removed += usize::from(remove(&mut collection, member));
+        collection.pace(work).await;
+    }
+    if removed > 0 {
+        collection.written(args.op.spec().name);
+    }
+    out.integer(removed);
+    Ok(())
+}
+
 /// Gives `key` the result of a command such as SINTERSTORE. An empty one removes the key.
 fn store_result<T: Kind>(store: &mut Store, key: &[u8], result: T, event: &'static str) -> Done {
     if result.is_empty() {

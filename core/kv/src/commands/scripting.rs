@@ -99,7 +99,7 @@ pub(super) async fn eval(access: &mut Access<'_>, args: Args<'_>, out: &mut Out<
         return Err(OUT_OF_MEMORY.into());
     }
 
-    // Scripts take turns on one interpreter, so no other may begin while this one waits for the disk.
+    // An interpreter can be large, so no other may begin while this one waits for the disk.
     let reader = access.replace_reader(Reader::Query);
     let (seed, protocol) = (access.view().random(), out.protocol);
     let max_reply_bytes = out.ceiling.saturating_sub(out.bytes.len());

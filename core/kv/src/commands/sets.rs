@@ -47,16 +47,8 @@ pub(super) async fn sadd(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -
 }
 
 pub(super) async fn srem(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    let (mut set, mut removed) = (store.edit::<Set>(args[0])?, 0);
-    for member in &args[1..] {
-        removed += usize::from(set.remove(member));
-        set.pace(LOOKUP).await;
-    }
-    if removed > 0 {
-        set.written("srem");
-    }
-    out.integer(removed);
-    Ok(())
+    super::remove_members(store, args, (|it: &mut Set, name: &[u8]| it.remove(name), LOOKUP), out)
+        .await
 }
 
 pub(super) async fn spop(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {

@@ -65,12 +65,13 @@ impl Replica {
     /// Only the blobs that `keeps` lets through are in the manifest.
     fn restart(&mut self, keeps: impl Fn(&BlobId) -> bool) {
         let (mut manifest, mut machine) = (self.blobs().manifest(), Machine::default());
+        let is_whole = manifest.blobs.iter().all(&keeps);
         manifest.blobs.retain(keeps);
         self.files.retain(|&id, _| manifest.lists(id));
         machine.blobs().unwrap().begin_restore(&manifest);
         self.machine.snapshot().for_each(|piece| machine.restore(&piece).unwrap());
         machine.on_feature_level(2);
-        assert_eq!(machine.state_digest(), self.machine.state_digest());
+        assert_eq!(machine.state_digest() == self.machine.state_digest(), is_whole);
         assert_eq!(machine.store().counted_bytes(), self.machine.store().counted_bytes());
         assert_eq!(machine.next_deadline(), self.machine.next_deadline());
         self.machine = machine;
@@ -232,6 +233,9 @@ fn a_default_reaches_every_stream_that_has_no_limit_of_its_own() {
     set_default(&mut replica, None);
     fill(&mut replica, "new");
     assert_eq!(replica.run(1, "xlen new"), ":13");
+    replica.header.memory_bytes = 1;
+    assert!(replica.run(1, "stream.retention own size 10").starts_with("*10"));
+    assert!(replica.run(1, "stream.retention other mkstream").starts_with("-OOM"));
     for text in ["own age 7", "own size 0", "own age", "own soon 1s", "missing age 1s"] {
         assert!(replica.run(1, &format!("stream.retention {text}")).starts_with("-ERR"), "{text}");
     }

@@ -23,6 +23,7 @@ impl<D: Disk> Fetcher<D> {
         files: &BlobFiles<D>,
         temporary: &str,
     ) -> Step<bool> {
+        files.outdate(manifest);
         for &id in &manifest.blobs {
             if !files.has(id) && !self.blob(id, Some((node, instance)), files, temporary).await? {
                 return Ok(false);

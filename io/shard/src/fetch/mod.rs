@@ -15,7 +15,6 @@ use htring_core::wire::peer::{EntryRange, Message, Page};
 use htring_wal::Disk;
 
 pub(crate) use entries::{Lack, Pull};
-pub(crate) use snapshot::Wanted;
 
 use crate::interface::Effect;
 use crate::state::{ReplicaView, Runtime, Step};

@@ -12,25 +12,23 @@ use crate::state::{RESERVE, Snapshots, Step};
 use crate::store::snapshot::SnapshotWriter;
 use crate::store::{blob, directory};
 
-/// Which of a peer's snapshots would do.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Wanted {
-    pub(crate) at_least: Instance,
-    /// Whether the peer should make one if it has none.
-    pub(crate) is_urgent: bool,
-}
-
 impl<D: Disk> Fetcher<D> {
+    /// Whether a peer has a snapshot from `at_least` or later. It neither makes one nor keeps one.
+    pub(crate) async fn has_snapshot(&self, node: NodeId, at_least: Instance) -> Step<bool> {
+        let look = |id| FetchPage { id, instance: None, page: FetchPage::LOOK, at_least }.into();
+        let answer = self.call(node, look).wait(|| false).await?;
+        Ok(matches!(answer, Some(Answer::Page(page)) if page.pages > 0))
+    }
+
     /// Copies a peer's snapshot into the file `temporary`, and the blobs that this node lacks.
     pub(crate) async fn snapshot(
         &self,
         node: NodeId,
-        Wanted { at_least, is_urgent }: Wanted,
+        at_least: Instance,
         snapshots: &Snapshots<D>,
         temporary: &str,
     ) -> Step<Option<(SnapshotWriter<D>, LogPosition)>> {
         let ask = |instance, page| {
-            let at_least = if is_urgent { at_least } else { Instance::default() };
             self.call(node, |id| FetchPage { id, instance, page, at_least }.into())
         };
         let Some(Answer::Page(first)) = ask(None, 0).wait(|| false).await? else { return Ok(None) };

@@ -170,6 +170,9 @@ impl<D: Disk> ReadQueue<D> {
         let FetchPage { id, page, at_least, .. } = *fetch;
         let log_position = LogPosition::default();
         let none = Page { id, log_position, page, pages: 0, bytes: Default::default() };
+        if page == FetchPage::LOOK {
+            return Ok(Page { pages: (self.snapshots.latest() >= Some(at_least)).into(), ..none });
+        }
         let latest = || {
             // One from before the retained log would leave the asker with a gap.
             let at_least = at_least.max(log.first().instance);

@@ -1,7 +1,7 @@
 //! A shard's blob files: which there are, which are damaged, and which nothing needs any more.
 //!
 //! Invariant: a file stays while a manifest that someone keeps lists it, or the state machine holds
-//! its blob, or a later state could. So it goes only after a durable snapshot has left it out.
+//! its blob. The latest snapshot keeps its manifest, and a start makes all later blobs again.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -40,7 +40,7 @@ struct Catalog {
     kept: Vec<Weak<Manifest>>,
     /// That of the latest snapshot.
     latest: Rc<Manifest>,
-    /// The files that it has left out.
+    /// The files that some snapshot has left out.
     obsolete: BTreeSet<BlobId>,
 }
 
@@ -109,17 +109,22 @@ impl<D: Disk> BlobFiles<D> {
     /// Goes by the manifest of the latest snapshot, which is durable.
     pub(crate) fn follow(&self, latest: Rc<Manifest>) {
         let missing: Vec<_> = latest.blobs.iter().copied().filter(|&id| !self.has(id)).collect();
-        {
-            let catalog = &mut *self.catalog.borrow_mut();
-            let older = catalog.files.range(..BlobId::lowest(latest.next_number));
-            catalog.obsolete = older.copied().filter(|&id| !latest.lists(id)).collect();
-            catalog.latest = latest;
-        }
+        self.catalog.borrow_mut().obsolete.clear();
+        self.outdate(&latest);
+        self.catalog.borrow_mut().latest = latest;
         for id in missing {
             self.catalog.borrow_mut().insert(id);
             let (name, cause) = (blob::name_of(id), std::io::ErrorKind::NotFound.into());
             self.report_damage(id, &WalError::io(self.runtime.disk(), "open", &name)(cause));
         }
+    }
+
+    /// Lets the files go that a snapshot has left out, once nothing else needs them. For a peer's
+    /// snapshot, those are what earlier attempts to copy one have left.
+    pub(crate) fn outdate(&self, manifest: &Manifest) {
+        let Catalog { files, obsolete, .. } = &mut *self.catalog.borrow_mut();
+        let older = files.range(..BlobId::lowest(manifest.next_number));
+        obsolete.extend(older.filter(|&&id| !manifest.lists(id)));
     }
 
     pub(crate) async fn write(&self, temporary: &str, id: BlobId, pages: &[Bytes]) -> Step {
@@ -197,7 +202,10 @@ impl<D: Disk> BlobFiles<D> {
 
     fn take_obsolete(&self, from: BlobId, is_held: impl Fn(BlobId) -> bool) -> Option<BlobId> {
         let catalog = &mut *self.catalog.borrow_mut();
-        let is_kept = |id| catalog.kept.iter().filter_map(Weak::upgrade).any(|it| it.lists(id));
+        let is_kept = |id| {
+            catalog.latest.lists(id)
+                || catalog.kept.iter().filter_map(Weak::upgrade).any(|it| it.lists(id))
+        };
         let id = *catalog.obsolete.range(from..).find(|&&id| !is_kept(id) && !is_held(id))?;
         assert!(catalog.obsolete.remove(&id) && catalog.files.remove(&id));
         catalog.damaged.remove(&id);

@@ -11,7 +11,7 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::collections::{BTreeSet, VecDeque};
 use std::rc::Rc;
 
-use htring_core::blobs::{BlobId, Blobs};
+use htring_core::blobs::{Blobs, PageId};
 use htring_core::interface::{Halt, Input, Output, Source, Storage, StorageOp};
 use htring_core::membership::Level;
 use htring_core::replica::{Budget, Replica};
@@ -31,6 +31,8 @@ use crate::interface::{Effect, Options};
 const MAX_BACKLOG_BYTES: usize = 32 << 20;
 /// The same for blobs.
 const MAX_UNWRITTEN_BYTES: u64 = 64 << 20;
+/// On a full disk the log goes on for longer, since it may bring a deletion.
+const MAX_REFUSED_BYTES: u64 = 256 << 20;
 const MAX_BLOB_CACHE_BYTES: u64 = 32 << 20;
 
 /// Makes a new state machine. An acceptor has none.
@@ -51,8 +53,8 @@ pub(crate) trait ReplicaView {
     fn clock(&self) -> Time;
     /// Those of the state machine, which a snapshot replaces along with it.
     fn blobs(&self) -> Option<Blobs>;
-    /// The blob for which the log's execution waits.
-    fn needed_blob(&self) -> Option<BlobId>;
+    /// The page of a blob for which the log's execution waits.
+    fn needed_page(&self) -> Option<PageId>;
     /// Why no leader serves this node's clients.
     fn unavailability(&self) -> String;
 }
@@ -232,12 +234,12 @@ impl<D: Disk, M: StateMachine> Driver<D, M> {
     }
 
     /// Whether the log should wait for the blobs that it has made.
-    ///
-    /// On a full disk it must not, or no deletion could be executed. The room that the log has left
-    /// then bounds them.
     pub(crate) fn has_blob_backlog(&self) -> bool {
-        let limit_bytes = MAX_UNWRITTEN_BYTES >> u32::from(self.storage().blocked);
-        self.blob_files.unwritten_bytes.get() >= limit_bytes && !self.blob_files.is_refused.get()
+        let limit_bytes = match self.blob_files.is_refused.get() {
+            true => MAX_REFUSED_BYTES,
+            false => MAX_UNWRITTEN_BYTES >> u32::from(self.storage().blocked),
+        };
+        self.blob_files.unwritten_bytes.get() >= limit_bytes
     }
 
     fn report_storage(&self) {
@@ -360,8 +362,8 @@ impl<D: Disk, M: StateMachine> ReplicaView for Driver<D, M> {
         self.replica.borrow().blobs().cloned()
     }
 
-    fn needed_blob(&self) -> Option<BlobId> {
-        self.replica.borrow().needed_blob()
+    fn needed_page(&self) -> Option<PageId> {
+        self.replica.borrow().needed_page()
     }
 
     fn unavailability(&self) -> String {

@@ -1,6 +1,7 @@
 //! The task that moves the start of the log past the entries that are older than `retention_age`.
 //! The retention task then removes the files that lie before it.
 
+use std::iter;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -28,8 +29,10 @@ pub(crate) struct Aging<D: Disk> {
 impl<D: Disk> Aging<D> {
     pub(crate) async fn run(self) -> Step {
         let Self { log, snapshots, leases, .. } = &self;
-        loop {
-            log.runtime.sleep((self.age / ROUNDS_PER_AGE).clamp(MIN_PAUSE, MAX_PAUSE)).await?;
+        let pause = (self.age / ROUNDS_PER_AGE).clamp(MIN_PAUSE, MAX_PAUSE);
+        // A cut within a history file does not outlast a restart, so the first round comes at once.
+        for pause in iter::once(Duration::ZERO).chain(iter::repeat(pause)) {
+            log.runtime.sleep(pause).await?;
             let cut = self.end_of_old_entries().await?;
             // The search for a complete log would chase the peers' moving start.
             if cut.instance <= log.first().instance || log.is_incomplete() {
@@ -51,6 +54,7 @@ impl<D: Disk> Aging<D> {
                 log.runtime.event(StoreEvent::Trimmed { first: cut.offset });
             }
         }
+        unreachable!("the rounds never end")
     }
 
     /// Times rise with the instances, so this is a binary search. A damaged entry counts as young.

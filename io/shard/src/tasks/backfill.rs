@@ -40,7 +40,7 @@ impl Backfill {
         let enough = first.offset == Offset(0) || log.suffices_from(first);
         let oldest = sources.iter().map(|source| source.first).min();
         let (mut next, mut end) =
-            (oldest.unwrap_or(first.instance).max(self.floor), first.instance);
+            (oldest.unwrap_or(first.instance).max(self.floor).max(log.aged.get()), first.instance);
         for history in log.archive.histories() {
             if history.first.instance <= next {
                 next = next.max(history.end.instance);

@@ -75,7 +75,10 @@ impl<D: Disk, M: StateMachine> BlobRepair<D, M> {
     /// since. Its snapshot is then the only way on.
     async fn do_without(&self, id: BlobId, cause: WalError) -> Step {
         let Installer { driver, fetcher, .. } = &*self.installer;
-        let is_needed = || self.io.replica.needed_blob() == Some(id);
+        let is_needed = || {
+            let (needed, unread) = (self.io.replica.needed_page(), self.io.unread.borrow());
+            unread.get(&id).is_some_and(|pages| pages.iter().any(|it| Some(it.1) == needed))
+        };
         let may_pass = matches!(cause, WalError::Io { .. }) && !cause.is_missing();
         if is_needed() && driver.options.is_alone() && !may_pass {
             return Err(ShardError::Lost(cause).into());
@@ -83,7 +86,7 @@ impl<D: Disk, M: StateMachine> BlobRepair<D, M> {
         for source in fetcher.replica.sources() {
             let executing = driver.replica().log_position().instance;
             if is_needed() && source.delivered >= executing {
-                self.installer.adopt(source.node, executing).await?;
+                self.installer.adopt(source.node, executing, false).await?;
             }
         }
         Ok(())

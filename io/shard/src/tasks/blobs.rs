@@ -42,11 +42,16 @@ impl<D: Disk> BlobIo<D> {
                 self.files.is_refused.set(result.is_err());
                 runtime.wake();
                 if runtime.tolerate(result, Some(&temporary)).await?.is_some() {
+                    runtime.event(StoreEvent::BlobWritten { bytes: id.bytes });
+                    break;
+                } else if !blobs.holds(id) {
+                    // It has been dropped meanwhile, and must not hold up those that come after it.
+                    self.files.is_refused.set(false);
                     break;
                 }
             }
             blobs.written(id);
-            runtime.event(StoreEvent::BlobWritten { bytes: id.bytes });
+            runtime.wake();
         }
     }
 

@@ -44,7 +44,7 @@ pub(crate) async fn run<D: Disk, M: StateMachine>(installer: &Installer<D, M>) -
             }
         }
         for node in ahead {
-            if delivered() == next && installer.adopt(node, next.next()).await? {
+            if delivered() == next && installer.adopt(node, next.next(), false).await? {
                 break;
             }
         }

@@ -9,7 +9,7 @@ use htring_core::{RestoreError, StateMachine};
 use htring_wal::Disk;
 
 use crate::event::StoreEvent;
-use crate::fetch::{Fetcher, Pull, Wanted};
+use crate::fetch::{Fetcher, Pull};
 use crate::state::{Driver, RetainedLog, Snapshots, Step};
 use crate::store::ShardError;
 use crate::store::snapshot::{self, SnapshotReader};
@@ -28,16 +28,21 @@ pub(crate) struct Installer<D: Disk, M> {
 
 impl<D: Disk, M: StateMachine> Installer<D, M> {
     /// Moves the replica to a peer's snapshot, from `at_least` or later. Returns whether it did.
-    pub(super) async fn adopt(&self, node: NodeId, at_least: Instance) -> Step<bool> {
+    /// Only the replay may ask to [extend the log](Self::extend_log), since no one else then writes it.
+    pub(super) async fn adopt(
+        &self,
+        node: NodeId,
+        at_least: Instance,
+        extends_log: bool,
+    ) -> Step<bool> {
         if self.is_busy.replace(true) {
             return Ok(false);
         }
         let attempt = async {
-            let wanted = Wanted { at_least, is_urgent: true };
-            let fetched = self.fetcher.snapshot(node, wanted, &self.snapshots, TEMPORARY);
+            let fetched = self.fetcher.snapshot(node, at_least, &self.snapshots, TEMPORARY);
             let Some((writer, position)) = fetched.await? else { return Ok(false) };
             let instance = position.instance;
-            if !self.driver.has_started() && self.fetcher.replica.needed_blob().is_none() {
+            if extends_log {
                 self.extend_log(node, instance).await?;
             }
             let bytes = self.snapshots.publish(writer, position).await?;

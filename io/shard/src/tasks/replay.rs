@@ -90,7 +90,7 @@ async fn get_past<D: Disk, M: StateMachine>(installer: &Installer<D, M>, miss: M
         Miss::Removed => log.first().instance,
     };
     for source in fetcher.replica.sources() {
-        if installer.adopt(source.node, needed).await? {
+        if installer.adopt(source.node, needed, true).await? {
             return Ok(());
         }
     }

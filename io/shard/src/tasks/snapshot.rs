@@ -10,7 +10,7 @@ use htring_core::wire::log::LogPosition;
 use htring_wal::Disk;
 
 use crate::event::StoreEvent;
-use crate::fetch::{Fetcher, Wanted};
+use crate::fetch::Fetcher;
 use crate::state::{DiskSpace, Driver, RESERVE, ReplicaView, RetainedLog, Snapshots, Step};
 
 const TEMPORARY: &str = "snapshot-own.tmp";
@@ -129,11 +129,12 @@ impl<D: Disk, M: StateMachine> Snapshotter<D, M> {
     async fn fetch(&self, name: &str, is_urgent: bool) -> Step<bool> {
         let Self { log, snapshots, fetcher, .. } = self;
         let at_least = snapshots.latest().unwrap_or_default().next().max(log.first().instance);
-        let wanted = Wanted { at_least, is_urgent };
         let mut sources = fetcher.replica.sources();
         sources.sort_by_key(|source| !source.has_machine);
         for node in sources.into_iter().map(|source| source.node) {
-            if let Some((writer, at)) = fetcher.snapshot(node, wanted, snapshots, name).await?
+            if (is_urgent || fetcher.has_snapshot(node, at_least).await?)
+                && let Some((writer, at)) =
+                    fetcher.snapshot(node, at_least, snapshots, name).await?
                 && log.runtime.within(LOG_PATIENCE, || self.is_logged(at)).await?.is_some()
             {
                 let bytes = snapshots.publish(writer, at).await?;

@@ -153,3 +153,25 @@ fn a_disk_that_is_full_of_blobs_refuses_writes_until_they_are_dropped() {
     cluster.until("it takes writes", |cluster| cluster.status(0).unwrap().warnings.is_empty());
     cluster.add_blobs(10, 20_000);
 }
+
+#[test]
+fn a_copy_that_is_overtaken_leaves_no_blobs_behind_that_the_peers_have_dropped() {
+    let mut cluster = with_blobs(3, 0);
+    cluster.kill(2, SimDisk::wipe);
+    cluster.start(2);
+    cluster.nodes[2].link_bytes_per_second = 1 << 20;
+    cluster.until("it has some", |cluster| cluster.names(2, "blob-0000").len() >= 3);
+    cluster.kill(2, SimDisk::crash);
+    let stale = cluster.names(2, "blob-0000");
+    (0..30).for_each(|_| drop(cluster.call(0, Kind::Execute, "!d")));
+    cluster.add_blobs(3, 300_000);
+    cluster.run_for(Duration::from_secs(15));
+    cluster.start(2);
+    cluster.until("they go before the copy is done", |cluster| {
+        let names = cluster.names(2, "blob-0000");
+        assert!(names.len() < 9 + stale.len());
+        !names.contains(&stale[0])
+    });
+    cluster.settle();
+    assert_eq!(cluster.call(2, Kind::Query, "?"), "9");
+}

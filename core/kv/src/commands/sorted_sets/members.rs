@@ -108,16 +108,13 @@ pub(crate) async fn zadd(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -
 }
 
 pub(crate) async fn zrem(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    let (mut set, mut removed) = (store.edit::<SortedSet>(args[0])?, 0);
-    for member in &args[1..] {
-        removed += usize::from(set.remove(member));
-        set.pace(2 * LOOKUP).await;
-    }
-    if removed > 0 {
-        set.written("zrem");
-    }
-    out.integer(removed);
-    Ok(())
+    crate::commands::remove_members(
+        store,
+        args,
+        (|it: &mut SortedSet, name: &[u8]| it.remove(name), 2 * LOOKUP),
+        out,
+    )
+    .await
 }
 
 fn end_of(op: Op) -> End {

@@ -45,15 +45,17 @@ pub(super) struct Sums {
 
 impl Sums {
     /// `sign` is 1 or -1.
-    fn add(&mut self, sign: i64, blob: BlobId, block: &Block) {
+    fn add(&mut self, sign: i64, blob: &Blob, block: &Block) {
         let add =
             |sum: &mut u64, part: u64| *sum = sum.wrapping_add(part.wrapping_mul(sign as u64));
         add(&mut self.entries, block.len() as u64);
         add(&mut self.bytes, block.bytes.into());
         add(&mut self.counted_bytes, block.counted_bytes());
+        // Replicas that were restored from different salvages must be found out before they differ.
+        let BlobId { number, checksum, .. } = blob.id();
         add(
             &mut self.digest,
-            digest::of_words([blob.number, blob.checksum.into(), block.digest()]),
+            digest::of_words([number, checksum.into(), blob.is_lost().into(), block.digest()]),
         );
     }
 }
@@ -125,7 +127,7 @@ impl Sealed {
     /// Its ids come after all that are here.
     pub(super) fn push(&mut self, chunk: Chunk) {
         assert!(self.last().is_none_or(|last| last.last < chunk.blocks[0].first));
-        chunk.blocks.iter().for_each(|block| self.sums.add(1, chunk.blob.id(), block));
+        chunk.blocks.iter().for_each(|block| self.sums.add(1, &chunk.blob, block));
         self.chunks.push_back(chunk.into());
     }
 
@@ -133,7 +135,7 @@ impl Sealed {
     pub(super) fn remove_block(&mut self, place: Place) -> usize {
         let chunk = Arc::make_mut(&mut self.chunks[place.chunk]);
         let block = chunk.blocks.remove(place.block).expect("the place exists");
-        self.sums.add(-1, chunk.blob.id(), &block);
+        self.sums.add(-1, &chunk.blob, &block);
         if chunk.blocks.is_empty() {
             self.chunks.remove(place.chunk);
         }
@@ -147,9 +149,9 @@ impl Sealed {
         }
         let Chunk { blob, blocks } = Arc::make_mut(&mut self.chunks[place.chunk]);
         let block = &mut blocks[place.block];
-        self.sums.add(-1, blob.id(), block);
+        self.sums.add(-1, blob, block);
         block.remove(slot, directory);
-        self.sums.add(1, blob.id(), block);
+        self.sums.add(1, blob, block);
     }
 
     pub(super) fn save_chunk(&self, index: usize, piece: &mut Vec<u8>) {
