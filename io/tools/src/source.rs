@@ -158,10 +158,10 @@ impl<F: Files> Source<F> {
                 }
             }
         }
-        if let Some(reader) = snapshot {
-            if !target.has_log_until(state) || self.has_blobs_of(&reader).await? {
-                self.copy_state(reader, target, &mut lose, progress).await?;
-            }
+        if let Some(reader) = snapshot
+            && (!target.has_log_until(state) || self.has_blobs_of(&reader).await?)
+        {
+            self.copy_state(reader, target, &mut lose, progress).await?;
         }
         warnings.extend(self.doubts());
         target.close(warnings).await
