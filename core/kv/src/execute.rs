@@ -6,7 +6,8 @@ use htring_core::blobs::Reader;
 use crate::commands::{self, Access, Args, Fault, Out};
 use crate::store::{Request, Seed, Store, View};
 use crate::trie::WARM_KEYS;
-use crate::{Answer, Commands, Header, Keys, MAX_REPLY_BYTES, Op, transaction};
+use crate::warm::warm;
+use crate::{Answer, Header, MAX_REPLY_BYTES, Op, transaction};
 
 const MAX_REAP_PER_REQUEST: usize = 8192;
 const REAP_PER_PAUSE: usize = 256;
@@ -116,27 +117,5 @@ async fn run(mut access: Access<'_>, request: &[u8], reply: &mut Vec<u8>) {
         && store.must_seal()
     {
         Box::pin(store.seal_largest()).await;
-    }
-}
-
-/// Prepares the cache for the first keys of the next commands.
-fn warm(View { store, database, .. }: View, mut commands: Commands) {
-    let (mut keys, mut count) = ([&[][..]; WARM_KEYS], 0);
-    for _ in 0..WARM_KEYS {
-        let Some((op, first)) = commands.skip(8 * FEW_ARGS) else { break };
-        if matches!(
-            op.spec().keys,
-            Keys::First | Keys::FirstTwo | Keys::All | Keys::Pairs | Keys::CountedLater
-        ) {
-            keys[count] = first;
-            count += 1;
-        }
-    }
-    if count > 1
-        && let Some(database) = store.databases.get(database)
-    {
-        let mut hashes = [0; WARM_KEYS];
-        hashes.iter_mut().zip(&keys[..count]).for_each(|(hash, key)| *hash = store.hash(key));
-        database.trie.warm(&hashes[..count]);
     }
 }

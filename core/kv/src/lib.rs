@@ -10,7 +10,7 @@
 //! | `store`, `trie`, `entry`, `marks` | The keys, their expiry, and what `WATCH` needs |
 //! | `types`, `tree`, `sketch` | The values that are more than strings |
 //! | `channels`, `feed`, `events` | Subscriptions, messages, and what a write tells the ports |
-//! | `execute`, `transaction` | Running a request, and `EXEC` |
+//! | `execute`, `transaction`, `warm` | Running a request, `EXEC`, and looking ahead |
 //! | `machine`, `meter` | The state machine, which runs a long request in slices |
 
 #![forbid(unsafe_code)]
@@ -41,6 +41,7 @@ mod transaction;
 mod tree;
 mod trie;
 mod types;
+mod warm;
 
 #[cfg(test)]
 mod tests;

@@ -1,10 +1,13 @@
 //! A few neighbouring records, packed into one run of bytes.
 
+use std::hint::black_box;
+
 use super::Record;
 
 const MAX_RECORDS: usize = 64;
 /// A longer record has a leaf of its own, so no change to another record copies it.
 const MAX_BYTES: usize = 4096;
+const CACHE_LINE_BYTES: usize = 64;
 
 #[derive(Clone, Copy)]
 #[repr(C, packed(4))]
@@ -67,6 +70,18 @@ impl Leaf {
                 if is_before(self.get(middle).body) { (middle + 1, high) } else { (low, middle) };
         }
         low
+    }
+
+    pub(super) fn warm_slots(&self) {
+        let slots = self.slots.iter().step_by(CACHE_LINE_BYTES / size_of::<Slot>());
+        black_box(slots.chain(self.slots.last()).fold(0, |sum, slot| sum ^ slot.end));
+    }
+
+    /// Those from the place of `tag` on, as far as the processor would not fetch them by itself.
+    pub(super) fn warm_bodies(&self, tag: u64) {
+        let start = self.start(self.slots.iter().filter(|slot| { slot.tag } < tag).count());
+        let lines = self.bodies[start..].iter().step_by(CACHE_LINE_BYTES).take(4);
+        black_box(lines.fold(0, |sum, byte| sum ^ byte));
     }
 
     pub(super) fn has_room(&self, records: usize, bytes: usize) -> bool {

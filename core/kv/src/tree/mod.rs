@@ -137,6 +137,13 @@ impl Tree {
     }
 }
 
+/// Brings the way to each tag in its tree into the processor's cache, all of them side by side.
+pub(crate) fn warm(ways: &[(&Tree, u64)]) {
+    Subtree::warm(
+        ways.iter().filter_map(|&(tree, tag)| Some((tree.root.as_ref()?, tag))).collect(),
+    );
+}
+
 impl Drop for Tree {
     fn drop(&mut self) {
         let bytes = self.counted_bytes();

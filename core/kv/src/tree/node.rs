@@ -1,5 +1,6 @@
 //! The levels of a tree, and how they split and join.
 
+use std::hint::black_box;
 use std::mem;
 
 use triomphe::Arc;
@@ -111,6 +112,28 @@ impl Subtree {
                 }
             }
         }
+    }
+
+    /// See [`warm`](super::warm). Each pass touches what the next one will read.
+    pub(super) fn warm(mut ways: Vec<(&Subtree, u64)>) {
+        let mut is_descending = true;
+        while mem::take(&mut is_descending) {
+            for (subtree, _) in &ways {
+                black_box(match &subtree.node {
+                    Node::Leaf(leaf) => leaf.len() + Arc::strong_count(leaf),
+                    Node::Branch(children) => children.len() + Arc::strong_count(children),
+                });
+            }
+            for (subtree, tag) in &mut ways {
+                if let Node::Branch(children) = &subtree.node {
+                    let lower = children[1..].iter().filter(|it| it.first_tag <= *tag).count();
+                    (*subtree, is_descending) = (&children[lower], true);
+                }
+            }
+        }
+        let leaves = ways.iter().map(|&(subtree, tag)| (subtree.leaf_of(0).0, tag));
+        leaves.clone().for_each(|(leaf, _)| leaf.warm_slots());
+        leaves.for_each(|(leaf, tag)| leaf.warm_bodies(tag));
     }
 
     /// Inserts into the root of a tree, which may gain a level.

@@ -68,6 +68,20 @@ impl SortedSet {
         self.tag(member).map(score_of)
     }
 
+    /// As [`Table::way_to`].
+    pub(crate) fn way_to(&self, member: &[u8]) -> Option<(&Tree, u64)> {
+        self.index.way_to(member).filter(|_| !self.is_small())
+    }
+
+    pub(crate) fn way_to_score(&self, score: f64) -> Option<(&Tree, u64)> {
+        (!score.is_nan()).then(|| (&self.order, tag_of(score)))
+    }
+
+    /// `hash` is the tag from [`way_to`](Self::way_to).
+    pub(crate) fn way_to_score_of(&self, hash: u64, member: &[u8]) -> Option<(&Tree, u64)> {
+        Some((&self.order, indexed_tag(self.index.find(hash, member).ok()?.1)))
+    }
+
     pub(crate) fn rank(&self, member: &[u8]) -> Option<(usize, f64)> {
         self.tag(member).map(|tag| (self.place(tag, member), score_of(tag)))
     }

@@ -43,7 +43,7 @@ impl Table {
     }
 
     /// The name's rank and value, or else the rank that it would get.
-    fn find(&self, hash: u64, name: &[u8]) -> Result<(usize, &[u8]), usize> {
+    pub(super) fn find(&self, hash: u64, name: &[u8]) -> Result<(usize, &[u8]), usize> {
         let value = |record: Record<'_>| record.tag == hash && split(record.body).0 == name;
         let (rank, record) = match self.is_sorted {
             true => self.records.seek(hash, |body| split(body).0 < name),
@@ -57,6 +57,11 @@ impl Table {
 
     pub(crate) fn get(&self, name: &[u8]) -> Option<&[u8]> {
         self.find(self.seed.hash(name), name).ok().map(|(_, value)| value)
+    }
+
+    /// The tree and the tag by which a name is found, unless the table is small.
+    pub(crate) fn way_to(&self, name: &[u8]) -> Option<(&Tree, u64)> {
+        self.is_sorted.then(|| (&self.records, self.seed.hash(name)))
     }
 
     pub(crate) fn contains(&self, name: &[u8]) -> bool {
