@@ -164,6 +164,8 @@ fn greeting(cluster: &LocalCluster, path: &Path, announced: bool, kept: bool) ->
     let redis = config.nodes().iter().find_map(|node| node.redis());
     let cli = if config.redis_mode() == RedisMode::Cluster { "redis-cli -c" } else { "redis-cli" };
     steps.extend(redis.map(|redis| format!("{cli} -p {} set greeting hello", redis.port())));
+    let http = config.nodes().iter().find_map(|node| node.http());
+    steps.extend(http.map(|http| format!("xdg-open http://{http}/")));
     format!(
         "The cluster is ready: {}, {}, {}. Its file is {}\n\n{}\n\nIn another terminal:\n\n  {}\n\n\
          Ctrl-C stops it and {} its data.",

@@ -66,16 +66,21 @@ const toneOf = (state) => (state === "serving" ? "good" : state === "down" || st
  */
 function drawRing({ shard, leader, ring, members }) {
   const orbit = members.length > 1 ? 68 : 0;
-  const radius = Math.min(21, 130 / members.length);
+  const radius = Math.min(21, 105 / members.length);
+  /** @type {(id: number) => number} */
+  const indexOf = (id) => members.findIndex((member) => member.id === id);
   /** @type {(id: number) => [number, number]} */
   const place = (id) => {
-    const angle = (2 * Math.PI * members.findIndex((member) => member.id === id)) / members.length;
+    const angle = (2 * Math.PI * indexOf(id)) / members.length;
     return [orbit * Math.sin(angle), -orbit * Math.cos(angle)];
   };
   const hops = (ring.length > 1 ? ring : []).map((id, at) => {
-    const [[x1, y1], [x2, y2]] = [place(id), place(ring[(at + 1) % ring.length])];
-    // A hop bends to its left, so that the two of a ring of two do not cover each other.
-    const [bendX, bendY] = [(x1 + x2) / 2 + (y2 - y1) / 4, (y1 + y2) / 2 - (x2 - x1) / 4];
+    const next = ring[(at + 1) % ring.length];
+    const [[x1, y1], [x2, y2]] = [place(id), place(next)];
+    // A hop to a neighbour follows the circle, and any other keeps clear of the nodes that it skips. A ring of two is a lens.
+    const isToNeighbour = (indexOf(id) + 1) % members.length === indexOf(next);
+    const bend = ring.length === 2 ? 0.7 / members.length : isToNeighbour ? 0.75 / members.length : -0.1;
+    const [bendX, bendY] = [(x1 + x2) / 2 + (y2 - y1) * bend, (y1 + y2) / 2 - (x2 - x1) * bend];
     /** @type {(x: number, y: number) => string} */
     const edge = (x, y) => {
       const share = (radius * 1.25) / Math.hypot(bendX - x, bendY - y);
