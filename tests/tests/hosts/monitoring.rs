@@ -9,6 +9,10 @@ use htring_tests::resp::Connection;
 
 use crate::{get, http_port, metric};
 
+fn redis(cluster: &Cluster) -> Connection {
+    Connection::open(cluster.config().node(1).unwrap().redis().unwrap().resolve().unwrap()).unwrap()
+}
+
 #[test]
 fn a_node_is_healthy_whenever_it_runs_and_ready_only_with_a_leader() {
     let mut cluster = Cluster::builder().replicas(2).services().prepare();
@@ -46,6 +50,7 @@ fn the_metrics_count_what_happened_and_are_those_that_the_docs_list() {
     );
     assert!(of("htring_sync_latency_seconds_sum") > 0.0 && of("htring_disk_bytes") > 10_000.0);
 
+    redis(&cluster).call("XGROUP CREATE s g 0 MKSTREAM");
     let leader = cluster.leader(0);
     let others = cluster.awake_except(&[leader]);
     let sum =
@@ -70,8 +75,7 @@ fn the_metrics_count_what_happened_and_are_those_that_the_docs_list() {
 fn the_redis_port_the_store_and_the_disk_have_metrics() {
     let builder = Cluster::builder().replicas(2).shards(2).services();
     let cluster = builder.set("redis", "max_memory", "1MiB").start();
-    let address = cluster.config().node(1).unwrap().redis().unwrap().resolve().unwrap();
-    let [mut redis, mut waiter] = [(); 2].map(|()| Connection::open(address).unwrap());
+    let [mut redis, mut waiter] = [(); 2].map(|()| redis(&cluster));
     redis.pipeline("SET a 1; SET b 2; GET a; LPUSH a x");
     redis.call_args(&[b"SET", b"big", &[0; 950_000]]);
     assert!(redis.call_args(&[b"APPEND", b"big", &[0; 500_000]]).is_error("OOM"));
@@ -98,6 +102,36 @@ fn the_redis_port_the_store_and_the_disk_have_metrics() {
     let disk = rustix::fs::statvfs(cluster.dir()).unwrap();
     let [free, size] = ["free", "size"].map(|it| of(1, &format!("disk_{it}_bytes{{shard=\"0\"")));
     assert!(size == (disk.f_blocks * disk.f_frsize) as f64 && 0.0 < free && free < size);
+}
+
+#[test]
+fn each_group_has_its_lag_up_to_a_bound_and_whatever_its_name() {
+    let cluster = Cluster::builder().replicas(1).services().start();
+    let mut redis = redis(&cluster);
+    redis.pipeline(&(0..200).map(|it| format!("XADD a{it} * f v")).collect::<Vec<_>>().join(";"));
+    redis.pipeline(&(1..=9).map(|id| format!("XADD s {id} f v")).collect::<Vec<_>>().join(";"));
+    redis.pipeline("XGROUP CREATE s g 0; XREADGROUP GROUP g c COUNT 3 STREAMS s >; XACK s g 1");
+    let of = |what: &str| {
+        let labels = r#"{shard="0",database="0",stream="s",group="g"}"#;
+        metric(&cluster, 1, &format!("htring_stream_group_{what}{labels}"))
+    };
+    assert_eq!([of("lag"), of("pending")], [6.0, 2.0]);
+    redis.call("XDEL s 7");
+    assert_eq!(of("lag"), 5.0);
+
+    redis.call("SELECT 3");
+    redis.call_args(&[b"XGROUP", b"CREATE", b"\"} 1\nx", b"\xff", b"0", b"MKSTREAM"]);
+    let create = |it| format!("XGROUP CREATE t{} g{it} 0 MKSTREAM", it % 7);
+    redis.pipeline(&(0..150).map(create).collect::<Vec<_>>().join(";"));
+    let (_, text) = get(&cluster, 1, "/metrics");
+    let lags: Vec<_> =
+        text.lines().filter(|it| it.starts_with("htring_stream_group_lag")).collect();
+    assert_eq!(lags.len(), 100);
+    assert!(
+        lags[1].ends_with(r#"database="3",stream="\"} 1\\nx",group="\\xFF"} 0"#),
+        "{}",
+        lags[1]
+    );
 }
 
 fn words_starting_with<'a>(start: &str, text: &'a str) -> BTreeSet<&'a str> {
