@@ -36,6 +36,8 @@ pub(crate) struct Peer {
     pub(crate) links: BitSet,
     /// Its wall clock, if its release tells it.
     pub(crate) clock: Option<Reading>,
+    /// When its disk last stopped being full or stalled.
+    pub(crate) disk_recovered_at: Option<Moment>,
     announced_up: bool,
 }
 
@@ -183,6 +185,7 @@ impl Peers {
                 narrow: BitSet::default(),
                 links: BitSet::default(),
                 clock: None,
+                disk_recovered_at: None,
                 announced_up: known.is_some_and(|peer| peer.announced_up),
             };
             self.peers.insert(node, peer);
@@ -194,6 +197,12 @@ impl Peers {
         let mutual = heartbeat.hears == Some(self.me) && !peer.narrow.contains(lan);
         peer.links = if mutual { peer.links.with(lan) } else { peer.links.without(lan) };
         if heartbeat.serial >= peer.heartbeat.serial {
+            let before = peer.node_state().impairment;
+            if matches!(before, Impairment::DiskFull | Impairment::Stalled)
+                && heartbeat.node_state.impairment < before
+            {
+                peer.disk_recovered_at = Some(now);
+            }
             peer.lag = delivered - heartbeat.delivered;
             peer.clock =
                 heartbeat.extension.as_ref().map(|it| Reading { time: it.clock, at: uptime });

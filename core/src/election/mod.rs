@@ -34,6 +34,10 @@ use pre_vote::{Election, Rank, ranking};
 /// A leader that is merely not the preferred one stays at least this long.
 const MIN_TENURE: Duration = Duration::from_secs(1);
 
+/// A disk at the edge of being full or stalled crosses it again and again. So a leader makes way
+/// only for a node whose disk has been well for this long.
+const PROBATION: Duration = Duration::from_secs(10);
+
 /// A node at most this many instances behind can take its voter slot without holding up votes.
 const PROMOTION_LAG: u64 = 256;
 
@@ -318,7 +322,9 @@ fn reason_to_make_way(view: &View, leader: &Leader) -> Option<&'static str> {
     let (best, own) = (*ranking(view).first()?, view.node_state.impairment);
     let is_equal =
         best.node != view.node() && best.impairment == own && own <= Impairment::DiskFull;
-    let is_due = view.now - leader.since >= MIN_TENURE;
+    let recovered_at = view.peers.get(best.node).and_then(|peer| peer.disk_recovered_at);
+    let is_due = view.now - leader.since >= MIN_TENURE
+        && recovered_at.is_none_or(|at| view.now - at >= PROBATION);
     if !is_equal || !is_due || !view.can_elect(view.membership.as_ref()?) {
         None
     } else if !best.unwanted {

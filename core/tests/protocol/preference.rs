@@ -35,7 +35,7 @@ fn the_preferred_node_wins_the_election_of_the_new_epoch_and_loses_no_write() {
 }
 
 #[test]
-fn others_lead_while_the_preferred_node_is_away_or_unfit_and_then_make_way() {
+fn others_lead_while_the_preferred_node_is_away_and_then_make_way() {
     let mut cluster = Cluster::of(3);
     prefer(&mut cluster, 3).unwrap();
     cluster.run(2000, |hop| !hop.touches(3));
@@ -43,11 +43,26 @@ fn others_lead_while_the_preferred_node_is_away_or_unfit_and_then_make_way() {
     cluster.restart(3);
     cluster.run(3000, all);
     assert_eq!(cluster.leader(1), Some(3));
+}
 
-    for (low, leader) in [(true, 1), (false, 3)] {
-        cluster.input(3, Input::Storage(Storage { low, complete: true, ..Storage::default() }));
-        cluster.run(3000, all);
-        assert_eq!(cluster.leader(2), Some(leader));
+#[test]
+fn a_disk_that_hovers_at_its_reserve_moves_the_leadership_once() {
+    // Node 1 is wanted because an operator has said so, or because leaders spread out.
+    for shards in [1, 2] {
+        let mut cluster = Cluster::blank(3, 3, None);
+        cluster.shards = shards;
+        cluster.ids().for_each(|id| cluster.restart(id));
+        let mut cluster = cluster.formed();
+        if shards == 1 {
+            prefer(&mut cluster, 1).unwrap();
+        }
+        for low in [true, false].repeat(5) {
+            cluster.input(1, Input::Storage(Storage { low, complete: true, ..Storage::default() }));
+            cluster.run(2000, all);
+            assert_eq!(cluster.leader(3), Some(2));
+        }
+        cluster.run(9000, all);
+        assert_eq!(cluster.leader(3), Some(1));
     }
 }
 
