@@ -312,7 +312,8 @@ impl<M: StateMachine> AppliedState<M> {
         out: &mut Outbox,
     ) -> (bool, Step) {
         if label.operation == Operation::Open {
-            return (true, Step::Reply(Outcome::Opened(self.sessions.open(self.time))));
+            let salt = if self.level() >= Level::PRIVATE_SESSIONS { label.session.0 } else { 0 };
+            return (true, Step::Reply(Outcome::Opened(self.sessions.open(self.time, salt))));
         }
         match self.sessions.judge(self.time, label) {
             Verdict::Run => self.log_position.bytes += requests.bytes().len() as u64,

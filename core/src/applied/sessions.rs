@@ -65,7 +65,8 @@ pub(super) struct Sessions {
 }
 
 impl Sessions {
-    pub(super) fn open(&mut self, now: Time) -> SessionId {
+    /// Whoever knows a session's id can read its replies. A random `salt` makes the id private.
+    pub(super) fn open(&mut self, now: Time, salt: u64) -> SessionId {
         if self.sessions.len() >= MAX_SESSIONS {
             // Many at once, so that the search for the idlest is rare.
             for id in self.idlest_first().into_iter().take(MAX_SESSIONS / 16) {
@@ -75,8 +76,15 @@ impl Sessions {
         // Ids follow the time, so that a cluster restored from a backup repeats none.
         self.last_id = SessionId(now.as_micros().max(self.last_id.0 + 1));
         let session = Session { next_sequence: 1, used_at: now, ..Session::default() };
-        self.sessions.insert(self.last_id, session);
-        self.last_id
+        let salted = |n| SessionId::private(self.last_id.0.wrapping_add(salt).wrapping_add(n));
+        let id = match salt {
+            0 => self.last_id,
+            _ => {
+                (0..).map(salted).find(|id| !self.sessions.contains_key(id)).expect("few are open")
+            }
+        };
+        self.sessions.insert(id, session);
+        id
     }
 
     fn idlest_first(&self) -> Vec<SessionId> {

@@ -38,6 +38,10 @@ impl Level {
     pub const PREFERRED_LEADER: Self = Self(2);
     /// A snapshot lists blobs, and nodes fetch them from each other.
     pub const BLOBS: Self = Self(2);
+    /// Sessions have ids that other users cannot guess.
+    pub const PRIVATE_SESSIONS: Self = Self(2);
+    /// Nodes shake hands with Noise alone, and send each other the keys of their datagrams.
+    pub const NOISE: Self = Self(2);
     /// The highest that this release has.
     pub const LATEST: Self = Self(2);
 

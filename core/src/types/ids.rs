@@ -79,6 +79,20 @@ pub struct WriteId(pub u64);
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClientId(pub u64);
 
+impl SessionId {
+    /// No id that follows the time has this bit.
+    const PRIVATE: u64 = 1 << 63;
+
+    pub(crate) fn private(random: u64) -> Self {
+        Self(random | Self::PRIVATE)
+    }
+
+    /// Whether only the client that opened the session can know this id.
+    pub fn is_private(self) -> bool {
+        self.0 & Self::PRIVATE != 0
+    }
+}
+
 impl NodeId {
     /// Ids start at 1.
     pub const NONE: Self = Self(0);

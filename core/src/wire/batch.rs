@@ -20,7 +20,7 @@ pub const BATCH_KIND: u8 = 1;
 /// What a request batch asks for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
 pub enum Operation {
-    /// Opens a session. The request batch holds no requests.
+    /// Opens a session. The request batch holds no requests, and its `session` is a salt for the id.
     Open,
     Append,
     Execute,

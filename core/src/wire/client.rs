@@ -1,7 +1,7 @@
 //! The conversation between a client and one shard of one node.
 //!
-//! The client starts with [`Hello`] and need not wait for [`Welcome`]. Every later request carries
-//! a number, which its response repeats.
+//! The client starts with an [`Opening`] and need not wait for [`Welcome`]. Every later request
+//! carries a number, which its response repeats.
 
 use bytes::Bytes;
 use rkyv::{Archive, Deserialize, Serialize};
@@ -34,6 +34,8 @@ pub enum Refusal {
     Stopping,
     #[error("a request holds at most 8 MiB")]
     TooLarge,
+    #[error("NOPERM the user lacks the rights for this")]
+    Denied,
 }
 
 /// What became of one attempt at a request batch.
@@ -72,6 +74,15 @@ bodies! {
         name: String,
         shards: u32,
         shard: u32,
+        password: Vec<u8>,
+    }
+
+    /// In place of [`Hello`], for a user other than the default one.
+    struct Login {
+        name: String,
+        shards: u32,
+        shard: u32,
+        user: String,
         password: Vec<u8>,
     }
 
@@ -157,6 +168,14 @@ bodies! {
         reason: String,
         /// Whether another node, or this one later, may succeed.
         retry: bool,
+    }
+}
+
+kinds! {
+    /// A client's first message.
+    enum Opening {
+        64 => Hello,
+        72 => Login,
     }
 }
 

@@ -186,6 +186,9 @@ static SAMPLES: LazyLock<BTreeMap<String, Bytes>> = LazyLock::new(|| {
         client::GetStatus { id }.into(),
         client::ChangeMembers { id, change: change() }.into(),
     ];
+    let (name, user, password) = ("n".into(), "u".into(), vec![33]);
+    let openings: Vec<client::Opening> =
+        vec![client::Login { name, shards: 31, shard: 32, user, password }.into()];
     let spans = vec![Span { time, count: 2 }];
     let responses: Vec<Response> = vec![
         client::Welcome { node }.into(),
@@ -228,6 +231,7 @@ static SAMPLES: LazyLock<BTreeMap<String, Bytes>> = LazyLock::new(|| {
         )*};
     }
     add!(messages: Message = "", requests: Request = "", responses: Response = "");
+    add!(openings: client::Opening = "");
     add!(stored: Stored = "", level_2: Message = "/2", grid: Message = "/grid");
     add!(leader: Message = "/leader");
     samples

@@ -2,7 +2,9 @@
 
 use htring_core::interface::Halt;
 use htring_core::membership::{Change, Level};
-use htring_core::wire::client::Response;
+use htring_core::types::SessionId;
+use htring_core::wire::batch::{Label, Operation};
+use htring_core::wire::client::{Outcome, Response};
 
 use crate::cluster::{Cluster, OPERATOR, all};
 
@@ -74,4 +76,21 @@ fn a_node_that_is_too_old_applies_nothing_of_the_level_that_it_lacks() {
     cluster.run(1000, all);
     assert_eq!(cluster.node(3).halt, Some(Halt::TooOld(Level::LATEST)));
     assert_eq!(cluster.node(3).entries().count(), 0);
+}
+
+#[test]
+fn a_salt_makes_a_session_private_from_level_2_on() {
+    let open = |cluster: &mut Cluster, salt| {
+        let session = SessionId(salt);
+        let label = Label { operation: Operation::Open, session, sequence: 0, floor: 0 };
+        let open = cluster.submit(1, label, &[]);
+        cluster.run(300, all);
+        let Some(Outcome::Opened(session)) = cluster.outcome(open) else { panic!("no session") };
+        session
+    };
+    assert!(!open(&mut Cluster::released(Level::FIRST, 3, 3, None).formed(), 7).is_private());
+    let mut cluster = Cluster::of(3);
+    let [plain, one, two] = [0, 1 << 60, 1 << 61].map(|salt| open(&mut cluster, salt));
+    assert!(!plain.is_private() && one.is_private() && two.is_private());
+    assert!(one.0.abs_diff(two.0) > 1 << 59);
 }
