@@ -12,6 +12,7 @@ mod redis;
 mod resources;
 mod shards;
 mod streams;
+mod tls;
 mod wire;
 
 use std::path::PathBuf;
@@ -45,6 +46,8 @@ enum Command {
     Resources(resources::Args),
     /// Measure streams: against NATS JetStream, larger than memory, and many; needs nats-server
     Streams(streams::Args),
+    /// Compare pipelined throughput with TLS and without
+    Tls(tls::Args),
     /// Find how long a client pauses when a node fails; needs iproute2 and nftables
     Failover(failover::Args),
     /// Find how much of a 200 Mbit/s link is payload; needs iproute2, nftables and nats-server
@@ -70,6 +73,7 @@ fn main() -> ExitCode {
         Command::Shards(args) => shards::run(&args, &data),
         Command::Resources(args) => resources::run(&args, &data),
         Command::Streams(args) => streams::run(&args, &data),
+        Command::Tls(args) => tls::run(&args, &data),
         Command::Failover(args) => failover::run(&args),
         Command::Wire(args) => wire::run(&args, &data),
     };

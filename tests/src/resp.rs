@@ -3,8 +3,10 @@
 use std::fmt;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
 
 use htring_kv::Op;
+use rustls::{ClientConfig, ClientConnection};
 
 use crate::harness::PATIENCE;
 
@@ -113,8 +115,22 @@ pub fn kv_commands(text: &str) -> Vec<u8> {
     bytes
 }
 
+struct Transport {
+    socket: TcpStream,
+    tls: Option<Box<ClientConnection>>,
+}
+
+impl Read for Transport {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match &mut self.tls {
+            Some(tls) => rustls::Stream::new(&mut **tls, &mut self.socket).read(buffer),
+            None => self.socket.read(buffer),
+        }
+    }
+}
+
 /// A blocking connection.
-pub struct Connection(BufReader<TcpStream>);
+pub struct Connection(BufReader<Transport>);
 
 impl Connection {
     /// Connects. Every later wait fails after [`PATIENCE`].
@@ -123,22 +139,39 @@ impl Connection {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
-        Ok(Connection(BufReader::new(stream)))
+        Ok(Connection(BufReader::new(Transport { socket: stream, tls: None })))
+    }
+
+    /// The same with TLS, whose handshake is over when this returns.
+    pub fn open_tls(address: SocketAddr, config: &Arc<ClientConfig>) -> io::Result<Connection> {
+        let mut connection = Self::open(address)?;
+        let Transport { socket, tls } = connection.0.get_mut();
+        let new = ClientConnection::new(config.clone(), address.ip().into());
+        tls.insert(new.map_err(io::Error::other)?.into()).complete_io(socket)?;
+        Ok(connection)
     }
 
     /// The socket.
     pub fn stream(&self) -> &TcpStream {
-        self.0.get_ref()
+        &self.0.get_ref().socket
     }
 
     /// Writes any bytes.
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) -> io::Result<()> {
-        self.stream().write_all(bytes.as_ref())
+        let Transport { socket, tls } = self.0.get_mut();
+        let Some(tls) = tls else { return socket.write_all(bytes.as_ref()) };
+        let mut stream = rustls::Stream::new(&mut **tls, socket);
+        stream.write_all(bytes.as_ref()).and_then(|()| stream.flush())
     }
 
     /// Reads one reply.
     pub fn receive(&mut self) -> io::Result<Value> {
         Value::read(&mut self.0)
+    }
+
+    /// Reads exactly as many bytes as `buffer` has.
+    pub fn receive_bytes(&mut self, buffer: &mut [u8]) -> io::Result<()> {
+        self.0.read_exact(buffer)
     }
 
     /// Sends commands that are separated by semicolons in one write, and reads their replies.

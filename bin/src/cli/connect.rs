@@ -15,6 +15,9 @@ pub(crate) struct ClusterArgs {
     /// The cluster file [default: that of a running `htring dev`]
     #[arg(long, short, env = "HTRING_CONFIG", value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
+    /// Log in as this user of the cluster file [default: the default user, or else the first]
+    #[arg(long, env = "HTRING_USER", value_name = "NAME")]
+    pub(crate) user: Option<String>,
     /// Use this node alone, and do not fail over
     #[arg(long, value_name = "ID")]
     pub(crate) node: Option<u32>,
@@ -35,6 +38,7 @@ impl ClusterArgs {
 
     pub(crate) fn builder(&self, config: &Config) -> ClientBuilder {
         let builder = self.node.into_iter().fold(Client::builder(config), ClientBuilder::node);
+        let builder = self.user.iter().fold(builder, ClientBuilder::user);
         self.timeout.into_iter().fold(builder, ClientBuilder::timeout)
     }
 

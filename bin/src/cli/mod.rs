@@ -8,4 +8,5 @@ pub(crate) mod lines;
 pub(crate) mod log_queue;
 pub(crate) mod logging;
 pub(crate) mod output;
+pub(crate) mod systemd;
 pub(crate) mod units;

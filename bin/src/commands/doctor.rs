@@ -14,7 +14,7 @@ use crate::cli::units;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// Also check this host's addresses and LANs, and the secret and password
+    /// Also check this host's addresses and LANs, and the secret, passwords and certificate
     #[arg(long, short, env = "HTRING_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
     /// Which node of the cluster file this is [default: all whose addresses this host has]
@@ -110,6 +110,7 @@ fn check_node(config: &Config, node: &NodeConfig, wait: Duration) -> Vec<Finding
     if findings.iter().all(|finding| finding.verdict != Verdict::Failed) {
         findings.extend(htring_host::probe_multicast(config, node, wait));
     }
+    findings.splice(..0, htring_host::check_certificate(config, node));
     findings.insert(0, htring_host::check_credentials(config, node.id()));
     findings
 }

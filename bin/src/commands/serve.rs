@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use htring_io::{Config, Node};
+use htring_node::NodeExt;
 use rustix::process::{self, Pid, Resource, Rlimit, Signal};
 use rustix::thread::CpuSet;
 
-use crate::cli::{interrupt, log_queue};
+use crate::cli::{interrupt, log_queue, systemd};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -49,8 +50,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let config = Config::load(&args.config)?;
     // Bound first, so that a port in use leaves the directory as it was.
     let port = htring_redis::Port::bind(&config, args.id)?;
-    let mut builder =
-        Node::builder(&config, args.id, &args.data).service(htring_redis::apply_defaults);
+    let builder = Node::builder(&config, args.id, &args.data).service(htring_redis::apply_defaults);
+    let mut builder = htring_redis::with_users(builder);
     if let Some(Cpus(cpus)) = &args.cpus {
         builder = builder.cpus(cpus.clone());
     }
@@ -58,13 +59,33 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         builder = port.serve_on(builder);
     }
     let node = builder.start(htring_redis::machines(&config))?;
+    systemd::ready("running");
+    let mut watchdog = systemd::Watchdog::new(&node);
     while node.is_running() && !interrupt::requested() {
         if hangup.take() {
-            tracing::info!("ignored SIGHUP; a node reads its cluster file only when it starts");
+            reload(&node);
         }
+        watchdog.tend(&node);
         std::thread::sleep(interrupt::POLL);
     }
+    systemd::stopping();
     Ok(node.stop()?)
+}
+
+fn reload(node: &Node) {
+    systemd::reloading();
+    match node.reload_file() {
+        Ok(()) => {
+            tracing::info!(
+                "reloaded the secrets, users and certificates; other settings wait for a restart"
+            );
+            systemd::ready("running");
+        }
+        Err(error) => {
+            tracing::error!("the reload has failed, and changed nothing: {error}");
+            systemd::ready(&format!("running; the last reload failed: {error}"));
+        }
+    }
 }
 
 fn prepare_process(parent: Option<i32>) -> Result<()> {

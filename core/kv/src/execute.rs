@@ -7,7 +7,7 @@ use crate::commands::{self, Access, Args, Fault, Out};
 use crate::store::{Request, Seed, Store, View};
 use crate::trie::WARM_KEYS;
 use crate::warm::warm;
-use crate::{Answer, Header, MAX_REPLY_BYTES, Op, transaction};
+use crate::{Answer, Header, MAX_REPLY_BYTES, Op, Rights, transaction};
 
 const MAX_REAP_PER_REQUEST: usize = 8192;
 const REAP_PER_PAUSE: usize = 256;
@@ -56,12 +56,10 @@ pub(super) async fn query(store: &Store, now: Time, request: &[u8], reply: &mut 
     // be behind this one's, and the key would come back.
     let last_safe_us = store.deadline_us().map_or(u64::MAX, |us| us - 1);
     let now_us = now.as_micros().min(last_safe_us).max(store.clock_us);
-    run(
-        Access::Read(View { store, now_us, database: 0, reader: Reader::FrozenQuery }),
-        request,
-        reply,
-    )
-    .await;
+    let rights = Rights::of(request);
+    let (reader, rights) = (Reader::FrozenQuery, rights.as_ref());
+    let view = View { store, now_us, database: 0, reader, rights };
+    run(Access::Read(view), request, reply).await;
 }
 
 /// Runs commands until the request ends, one is not understood or lacks its script, or the reply is
@@ -72,12 +70,12 @@ async fn run(mut access: Access<'_>, request: &[u8], reply: &mut Vec<u8>) {
     let Some((header, mut commands)) = Header::split(request) else { return };
     // Until all replicas know the later commands, each must do just what the first release does.
     let knows_all = access.view().store.knows_all_commands;
-    if header.database != 0 && !knows_all {
+    if !knows_all && (header.database != 0 || Rights::of(request).is_some()) {
         return;
     }
     if let Access::Write(store) = &mut access {
         store.seed.get_or_insert(Seed(header.seed));
-        store.request = Request::new(header.memory_bytes);
+        store.request = Request::new(header.memory_bytes, Rights::of(request));
     }
     access.select(header.database.into());
     let mut out =
@@ -94,9 +92,18 @@ async fn run(mut access: Access<'_>, request: &[u8], reply: &mut Vec<u8>) {
             break;
         }
 
+        // This and a transaction are boxed, so that not every request carries room for them.
+        if let Some(rights) = access.view().rights
+            && out.make_room(0).is_ok()
+            && let Err(refusal) = Box::pin(rights.admit(op, &args, access.meter())).await
+        {
+            out.error(&refusal);
+            done += 1;
+            continue;
+        }
         let result = match (out.make_room(0), op) {
             (Err(fault), _) => Err(fault),
-            (_, Op::Transaction) => transaction::run(&mut access, &args, &mut out).await,
+            (_, Op::Transaction) => Box::pin(transaction::run(&mut access, &args, &mut out)).await,
             _ if !access.has_room((op.spec().growth_bytes)(&args)) => {
                 Err(commands::OUT_OF_MEMORY.into())
             }

@@ -11,6 +11,7 @@
 //! | `types`, `tree`, `sketch` | The values that are more than strings |
 //! | `channels`, `feed`, `events` | Subscriptions, messages, and what a write tells the ports |
 //! | `execute`, `transaction`, `warm` | Running a request, `EXEC`, and looking ahead |
+//! | `rights` | What a user may do, which travels with its requests |
 //! | `machine`, `meter` | The state machine, which runs a long request in slices |
 
 #![forbid(unsafe_code)]
@@ -33,6 +34,7 @@ mod machine;
 mod marks;
 mod meter;
 mod request;
+mod rights;
 mod scripts;
 mod sketch;
 mod snapshot;
@@ -59,6 +61,7 @@ pub use garbage::start_freeing_thread;
 pub use glob::matches;
 pub use machine::{Machine, Placement};
 pub use request::{Commands, HEADER_BYTES, Header, encode, encoded_bytes};
+pub use rights::{Clearance, Rights};
 pub use store::DATABASES;
 pub use transaction::MAX_TRANSACTION_COMMANDS;
 pub use types::stream::Retention;

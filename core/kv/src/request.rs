@@ -7,7 +7,7 @@ use htring_resp::Protocol;
 
 use crate::codec::{Reader, number_bytes, put_number, put_string};
 use crate::meter::{ARGUMENT, Meter};
-use crate::{Keys, Op};
+use crate::{Keys, Op, Rights};
 
 const VERSION: u8 = 1;
 const ARGS_PER_PAUSE: usize = 64;
@@ -44,7 +44,9 @@ impl Header {
         bytes
     }
 
-    pub(super) fn split(request: &[u8]) -> Option<(Header, Commands<'_>)> {
+    /// Steps over a user's [`Rights`].
+    pub fn split(mut request: &[u8]) -> Option<(Header, Commands<'_>)> {
+        Rights::unwrap(&mut request);
         let mut reader = Reader(request);
         let [VERSION, choices] = reader.array()? else { return None };
         let header = Header {

@@ -2,6 +2,7 @@
 
 mod collections;
 mod hooks;
+mod rights;
 mod slices;
 mod streams;
 

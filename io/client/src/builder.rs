@@ -7,6 +7,7 @@ use std::{fmt, io};
 
 use htring_config::{Config, ConfigExt};
 
+use crate::credentials::{self, CredentialSource};
 use crate::dial::{Dialer, Local, Target};
 use crate::driver::Driver;
 use crate::pending::{Answer, Promise};
@@ -20,15 +21,23 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(4);
 pub struct ClientBuilder {
     config: Config,
     only: Option<u32>,
-    local: Option<(u32, Local)>,
+    user: Option<String>,
+    /// The node in this process, and the credentials with which that reaches the others.
+    local: Option<(u32, Local, CredentialSource)>,
     timeout: Duration,
     stop_on_failure: bool,
 }
 
 impl ClientBuilder {
     pub(super) fn new(config: &Config) -> Self {
-        let config = config.clone();
-        Self { config, only: None, local: None, timeout: DEFAULT_TIMEOUT, stop_on_failure: false }
+        let (config, timeout) = (config.clone(), DEFAULT_TIMEOUT);
+        Self { config, only: None, user: None, local: None, timeout, stop_on_failure: false }
+    }
+
+    /// Logs in as this `[[user]]`, with the password in its `password_file`. By default the client
+    /// is the default user, or else the first in the cluster file.
+    pub fn user(self, name: impl Into<String>) -> Self {
+        Self { user: Some(name.into()), ..self }
     }
 
     /// Uses this node alone. By default the client starts at a random node and fails over.
@@ -48,8 +57,9 @@ impl ClientBuilder {
         Self { stop_on_failure, ..self }
     }
 
-    /// Reads the password and starts the I/O thread. It does not wait for the cluster: each
-    /// connection is made when a request needs it.
+    /// Reads the password and the certificates, and starts the I/O thread. It does not wait for the
+    /// cluster: each connection is made when a request needs it. Those files and the cluster file
+    /// are read again for later connections, so a client outlives their rotation.
     pub fn connect(self) -> Result<Client, Error> {
         let (client, driver, poll) = self.assemble(true)?;
         // A client may be made on a shard's thread.
@@ -58,8 +68,8 @@ impl ClientBuilder {
         Ok(client)
     }
 
-    pub(super) fn with_local(self, id: u32, local: Local) -> Self {
-        Self { local: Some((id, local)), ..self }
+    pub(super) fn with_local(self, id: u32, local: Local, credentials: CredentialSource) -> Self {
+        Self { local: Some((id, local, credentials)), ..self }
     }
 
     /// `has_thread` says whether the driver sleeps, and so must be woken by the callers.
@@ -68,7 +78,12 @@ impl ClientBuilder {
         has_thread: bool,
     ) -> Result<(Client, Driver, mio::Poll), Error> {
         let config = self.config;
-        let password = config.password().map_err(Error::invalid)?;
+        let credentials = match &self.local {
+            Some((.., of_the_node)) => of_the_node.clone(),
+            None => {
+                credentials::from_files(&config, self.user.as_deref()).map_err(Error::invalid)?
+            }
+        };
         let mut nodes = match self.only {
             Some(id) => vec![config.require_node(id).map_err(Error::invalid)?.clone()],
             None => config.nodes().to_vec(),
@@ -77,8 +92,8 @@ impl ClientBuilder {
         nodes.sort_by_cached_key(|_| getrandom::u32().unwrap_or(0));
         let mut targets: Vec<_> = nodes.into_iter().map(Target::new).collect();
         for target in &mut targets {
-            let local = self.local.take_if(|(id, _)| *id == target.node.id());
-            target.local = local.map(|(_, connect)| connect);
+            let local = self.local.take_if(|(id, ..)| *id == target.node.id());
+            target.local = local.map(|(_, connect, _)| connect);
         }
         targets.sort_by_key(|target| target.local.is_none());
         let reachable = (0..config.shards())
@@ -89,7 +104,7 @@ impl ClientBuilder {
             let poll = mio::Poll::new()?;
             let (name, shards) = (config.name().to_owned(), config.shards());
             let (registry, detours) = (poll.registry().try_clone()?, Default::default());
-            let dialer = Dialer { name, shards, password, registry, detours };
+            let dialer = Dialer { name, shards, credentials, registry, detours };
             let targets = targets.into_iter().map(Arc::new).collect();
             Ok((
                 Driver::new(dialer, targets, self.timeout, self.stop_on_failure, has_thread)?,
@@ -113,9 +128,10 @@ fn cannot_start(error: io::Error) -> Error {
 pub fn prefer_local(
     builder: ClientBuilder,
     id: u32,
+    credentials: CredentialSource,
     connect: impl Fn(u32) -> io::Result<UnixStream> + Send + Sync + 'static,
 ) -> ClientBuilder {
-    builder.with_local(id, Local::Socket(Box::new(connect)))
+    builder.with_local(id, Local::Socket(Box::new(connect)), credentials)
 }
 
 impl fmt::Debug for ClientBuilder {

@@ -45,6 +45,14 @@ impl Connection {
         }
     }
 
+    /// Whether TLS has been set up since the last call.
+    pub(super) fn take_shaken(&mut self) -> bool {
+        match self {
+            Self::Framed(framed) => std::mem::take(&mut framed.has_shaken),
+            Self::Direct(_) => false,
+        }
+    }
+
     /// Whether the other side has shown life since the last call. A shard that runs us is alive.
     pub(super) fn take_heard(&mut self) -> bool {
         match self {

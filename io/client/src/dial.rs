@@ -7,16 +7,16 @@ use std::os::unix::net::UnixStream;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 
-use htring_config::{AddressExt, NodeConfig, Password, Reveal};
+use htring_config::{AddressExt, DEFAULT_USER, NodeConfig, Reveal};
 use htring_core::types::Moment;
-use htring_core::wire::client::Hello;
+use htring_core::wire::client::{Hello, Login, Opening};
 use htring_net::lookup::Lookup;
 use mio::{Registry, Token};
 
 use crate::connection::Connection;
 use crate::direct::Connector;
 use crate::framed::Framed;
-use crate::lock;
+use crate::{CredentialSource, lock};
 
 /// The way to the node in this process.
 pub(super) enum Local {
@@ -64,17 +64,22 @@ impl Target {
 pub(super) struct Dialer {
     pub(super) name: String,
     pub(super) shards: u32,
-    pub(super) password: Option<Password>,
+    pub(super) credentials: CredentialSource,
     pub(super) registry: Registry,
     /// How many results have come from another node than the local one.
     pub(super) detours: AtomicU64,
 }
 
 impl Dialer {
+    /// How many passwords there are to try. During a rotation, a node may know only one of them.
+    pub(super) fn password_count(&self) -> usize {
+        (self.credentials)().user.passwords.len()
+    }
+
     pub(super) fn dial(
         &self,
-        target: &Target,
-        shard: u32,
+        (target, shard): (&Target, u32),
+        password_index: usize,
         token: Token,
         now: Moment,
     ) -> io::Result<Connection> {
@@ -82,9 +87,17 @@ impl Dialer {
             return Ok(Connection::Direct(connector.open()));
         }
         let mut connection = Framed::new(target.open(shard, now)?, &self.registry, token)?;
-        let password = self.password.as_ref().map_or(Vec::new(), |word| word.reveal().to_vec());
-        connection
-            .send(Hello { name: self.name.clone(), shards: self.shards, shard, password }.into());
+        let credentials = (self.credentials)();
+        if let Some(tls) = credentials.tls.as_ref().filter(|_| target.local.is_none()) {
+            connection.connect_tls(tls, target.node.client().host())?;
+        }
+        let (name, shards, user) = (self.name.clone(), self.shards, &credentials.user);
+        let password = user.passwords.get(password_index);
+        let password = password.map_or(Vec::new(), |word| word.reveal().to_vec());
+        connection.open(&match &*user.name {
+            DEFAULT_USER => Opening::from(Hello { name, shards, shard, password }),
+            user => Login { name, shards, shard, user: user.to_owned(), password }.into(),
+        });
         Ok(Connection::Framed(Box::new(connection)))
     }
 }

@@ -17,7 +17,7 @@ use mio::{Events, Poll};
 use crate::dial::Local;
 use crate::direct::{Connector, Event};
 use crate::driver::Driver;
-use crate::{Client, Error};
+use crate::{Client, CredentialSource, Error};
 
 const EVENTS_PER_POLL: usize = 64;
 
@@ -44,9 +44,13 @@ pub struct Embedded {
 
 impl Embedded {
     /// A client of the cluster, inside node `id`.
-    pub fn new(config: &Config, id: u32) -> Result<(Client, Self), Error> {
+    pub fn new(
+        config: &Config,
+        id: u32,
+        credentials: CredentialSource,
+    ) -> Result<(Client, Self), Error> {
         let (connector, from_client) = Connector::new();
-        let builder = Client::builder(config).with_local(id, Local::Direct(connector));
+        let builder = Client::builder(config).with_local(id, Local::Direct(connector), credentials);
         let (client, driver, poll) = builder.assemble(false)?;
         let embedded = Self {
             driver,

@@ -13,7 +13,8 @@ pub enum Error {
     /// The request may have happened. If so, it happened once.
     #[error("{0}; the request may have taken effect")]
     Unknown(Arc<str>),
-    /// A refusal that trying again cannot repair: a wrong password, cluster, shard or size.
+    /// A refusal that trying again cannot repair: a wrong password, cluster, shard or size, or a
+    /// user that lacks the rights, in which case the text starts with `NOPERM`.
     #[error("{0}")]
     Invalid(Arc<str>),
     /// A refusal to read records that retention has removed.

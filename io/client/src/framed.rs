@@ -4,11 +4,12 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use htring_core::types::Moment;
-use htring_core::wire::client::{Request, Response};
+use htring_core::wire::client::{Opening, Request, Response};
 use htring_core::wire::frame::MAX_FRAME_BYTES;
 use htring_net::inbox::{Inbox, READ_AHEAD_BYTES};
 use htring_net::outbox::{COPY_BYTES, Outbox};
 use htring_net::stream::{Readiness, Stream};
+use htring_net::tls::Connector;
 use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
@@ -24,6 +25,8 @@ pub(super) struct Framed {
     write_error: Option<io::Error>,
     /// Whether the other side has shown life since this was last cleared.
     pub(super) heard: bool,
+    /// Whether the handshake of TLS has ended since this was last cleared.
+    pub(super) has_shaken: bool,
     /// The latest write left something behind.
     blocked: bool,
 }
@@ -43,8 +46,18 @@ impl Framed {
             outbox: Outbox::default(),
             write_error: None,
             heard: false,
+            has_shaken: false,
             blocked: false,
         })
+    }
+
+    pub(super) fn connect_tls(&mut self, tls: &Connector, host: &str) -> io::Result<()> {
+        self.stream.connect_tls(tls, host)
+    }
+
+    /// With TLS it waits, like all that follows, until the node has shown who it is.
+    pub(super) fn open(&mut self, opening: &Opening) {
+        self.outbox.push_frame(&[], |out| opening.encode(out));
     }
 
     /// The event may be for another stream with the same token, which costs one idle read.
@@ -91,6 +104,13 @@ impl Framed {
     }
 
     pub(super) fn receive(&mut self, now: Moment) -> io::Result<Option<Response>> {
+        if self.stream.is_shaking() {
+            self.stream.shake(&[]).map_err(|error| match error.kind() {
+                ErrorKind::UnexpectedEof => io::Error::other("it closed the connection during TLS"),
+                _ => error,
+            })?;
+            self.has_shaken = !self.stream.is_shaking();
+        }
         loop {
             if let Some(frame) = self.inbox.pop() {
                 return Response::decode(frame).map(Some).map_err(garbled);

@@ -9,6 +9,7 @@ mod admin;
 mod builder;
 mod calls;
 mod connection;
+mod credentials;
 mod cursor;
 mod dial;
 mod direct;
@@ -40,6 +41,7 @@ use htring_core::types::{MAX_REQUEST_BYTES, Offset};
 use htring_core::wire::client::Read;
 
 pub use builder::{ClientBuilder, prefer_local};
+pub use credentials::{CredentialSource, Credentials};
 pub use cursor::Cursor;
 pub use embedded::{Embedded, Outgoing};
 pub use error::Error;

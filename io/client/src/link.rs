@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use htring_core::pipeline::SILENCE;
 use htring_core::types::Moment;
-use htring_core::wire::client::{GetStatus, Outcome, Request, Response};
+use htring_core::wire::client::{GetStatus, Outcome, Rejected, Request, Response};
 use htring_core::wire::status::{ShardState, ShardStatus};
 use mio::Token;
 
@@ -59,6 +59,8 @@ pub(super) struct Link {
     token: Token,
     targets: Vec<Arc<Target>>,
     at: usize,
+    /// Which of the passwords is being tried on that node.
+    password_index: usize,
     state: State,
     /// When the present run of failures began, and how long it is.
     failures: Option<(Moment, usize)>,
@@ -90,6 +92,7 @@ impl Link {
             token,
             targets,
             at: 0,
+            password_index: 0,
             state: State::Closed,
             failures: None,
             paused_until: Moment::default(),
@@ -149,10 +152,25 @@ impl Link {
         let response = match &mut self.state {
             State::Closed if wanted && now >= self.paused_until => return self.dial(now),
             State::Closed => return None,
-            State::Greeting(connection, _) | State::Up(connection) => connection.receive(now),
+            State::Greeting(connection, since) => {
+                let response = connection.receive(now);
+                // TLS takes a round trip of its own, which a distant node needs time for.
+                if connection.take_shaken() {
+                    *since = now;
+                }
+                response
+            }
+            State::Up(connection) => connection.receive(now),
         };
         let problem = match (response, &self.state) {
             (Err(error), _) => error.to_string(),
+            (Ok(Some(Response::Rejected(Rejected { retry: false, .. }))), State::Greeting(..))
+                if self.password_index + 1 < self.dialer.password_count() =>
+            {
+                self.close();
+                self.password_index += 1;
+                return self.dial(now);
+            }
             (Ok(Some(Response::Rejected(rejected))), _) => {
                 self.leave(now, printable(&rejected.reason));
                 let error = || Event::Rejected(Error::invalid(self.last_error()));
@@ -184,7 +202,8 @@ impl Link {
 
     fn dial(&mut self, now: Moment) -> Option<Event> {
         while now >= self.paused_until {
-            match self.dialer.dial(&self.targets[self.at], self.shard, self.token, now) {
+            let to = (&*self.targets[self.at], self.shard);
+            match self.dialer.dial(to, self.password_index, self.token, now) {
                 Ok(connection) => {
                     self.state = State::Greeting(connection, now);
                     break;
@@ -223,7 +242,7 @@ impl Link {
         if count.is_multiple_of(self.targets.len()) {
             self.paused_until = now + ((now - *since) / 10).clamp(MIN_PAUSE, MAX_PAUSE);
         }
-        self.at = (self.at + 1) % self.targets.len();
+        (self.at, self.password_index) = ((self.at + 1) % self.targets.len(), 0);
     }
 
     /// Whether to try another node, after this one has finished nothing for `idle`. A node whose
@@ -246,7 +265,7 @@ impl Link {
         }
         if wanted && now - homing.since >= homing.absence.max(MIN_ABSENCE) {
             homing.since = now;
-            homing.probe = self.dialer.dial(home, self.shard, self.token, now).ok();
+            homing.probe = self.dialer.dial((home, self.shard), 0, self.token, now).ok();
             homing.probe.iter_mut().for_each(|probe| probe.send(GetStatus { id: 0 }.into()));
         }
         while let Some(mut probe) = homing.probe.take() {

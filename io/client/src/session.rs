@@ -35,8 +35,8 @@ pub(super) struct Session {
     queries: usize,
     /// Since when the node has owed a response, and given none.
     owed_since: Moment,
-    /// What a node last gave as the reason for having no leader.
-    unavailability: Option<String>,
+    /// The latest refusal that a node has put into words of its own.
+    explained: Option<(Refusal, String)>,
 }
 
 impl Session {
@@ -48,8 +48,8 @@ impl Session {
     ) -> Self {
         let pipeline =
             Pipeline::new(Settings { timeout, stop_on_failure, nodes: link.node_count() });
-        let (owed_since, unavailability) = Default::default();
-        Self { link, queue, pipeline, timeout, queries: 0, owed_since, unavailability }
+        let (owed_since, explained) = Default::default();
+        Self { link, queue, pipeline, timeout, queries: 0, owed_since, explained }
     }
 
     /// Does all that can be done now. Returns when to come back, if anything is pending.
@@ -127,9 +127,9 @@ impl Session {
     fn handle_done(&mut self, now: Moment, done: Done) {
         let outcome = done.outcome;
         self.owed_since = now;
-        if outcome == Outcome::Refused(Refusal::NoLeader) {
+        if let Outcome::Refused(refusal) = outcome {
             let words = done.replies.iter().next().map(String::from_utf8_lossy);
-            self.unavailability = words.map(|words| printable(&words));
+            self.explained = words.map(|words| (refusal, printable(&words)));
         }
         match (self.pipeline.handle(now, done), outcome) {
             (Ok(()), Outcome::Opened(_)) => {}
@@ -142,8 +142,8 @@ impl Session {
     }
 
     fn explain(&self, refusal: Refusal) -> String {
-        let words = self.unavailability.clone().filter(|_| refusal == Refusal::NoLeader);
-        words.unwrap_or_else(|| refusal.to_string())
+        let explained = self.explained.clone().filter(|(latest, _)| *latest == refusal);
+        explained.map_or_else(|| refusal.to_string(), |(_, words)| words)
     }
 
     /// Returns whether all is as it was.
@@ -182,6 +182,9 @@ impl Session {
                 Err(failure) => {
                     let error = cause.cloned().unwrap_or_else(|| match failure.cause {
                         Cause::Timeout => Error::refused(self.link.explain_timeout(self.timeout)),
+                        Cause::Refusal(refusal @ Refusal::Denied) => {
+                            Error::invalid(self.explain(refusal))
+                        }
                         Cause::Refusal(refusal) => Error::refused(self.explain(refusal)),
                         cause => Error::refused(cause),
                     });

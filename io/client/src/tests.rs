@@ -113,7 +113,8 @@ fn beside_node_1(mock: &Mock, timeout: Duration) -> Client {
         local.adopt(1, theirs);
         Ok(ours)
     };
-    crate::prefer_local(Client::builder(&mock.config).timeout(timeout), 1, connect)
+    let credentials = crate::credentials::from_files(&mock.config, None).unwrap();
+    crate::prefer_local(Client::builder(&mock.config).timeout(timeout), 1, credentials, connect)
         .connect()
         .unwrap()
 }

@@ -45,6 +45,9 @@ pub trait ConfigExt {
     /// Reads the passwords of one user. Without a name that is the default user, or else the first.
     fn user(&self, name: Option<&str>) -> Result<User, ConfigError>;
 
+    /// Reads the passwords of the user as which a node passes its clients' requests to another.
+    fn user_of_nodes(&self) -> Result<User, ConfigError>;
+
     /// The `[tls]` section.
     fn tls(&self) -> Option<&TlsConfig>;
 
@@ -60,9 +63,8 @@ pub trait ConfigExt {
     /// These settings, with the secrets, users and TLS of `newer`.
     fn with_credentials_of(&self, newer: &Config) -> Result<Config, ConfigError>;
 
-    /// These settings, with the credentials that their file names now. `None` if that or one of
-    /// them is not a plain file, since a pipe cannot be read twice.
-    fn read_again(&self) -> Option<Result<Config, ConfigError>>;
+    /// These settings, with the credentials that their file names now. All must be plain files.
+    fn read_again(&self) -> Result<Config, ConfigError>;
 
     /// The multicast group on each LAN; empty with the unicast transport.
     fn groups(&self) -> &[Group];
@@ -117,6 +119,16 @@ impl ConfigExt for Config {
         user.load().map_err(|error| self.locate(error))
     }
 
+    fn user_of_nodes(&self) -> Result<User, ConfigError> {
+        let user = self.users.iter().find(|user| user.rights.are_all()).ok_or_else(|| {
+            self.error(
+                "no user has all rights, which a node needs to pass its clients' requests to \
+                 another; add `password_file` at the top, or an \"admin\" without `keys`",
+            )
+        })?;
+        self.user(Some(&user.name))
+    }
+
     fn tls(&self) -> Option<&TlsConfig> {
         self.tls.as_ref()
     }
@@ -144,16 +156,23 @@ impl ConfigExt for Config {
         Ok(Config { path, secret_files, users, tls, insecure, ..self.clone() })
     }
 
-    fn read_again(&self) -> Option<Result<Config, ConfigError>> {
-        let certificates = self.tls.iter().flat_map(|tls| {
+    fn read_again(&self) -> Result<Config, ConfigError> {
+        // Opening a pipe would wait for a writer that has long gone.
+        let check = |path: &Path| match path.is_file() || !path.exists() {
+            true => Ok(()),
+            false => Err(self.error(format_args!("{} is not a plain file", quoted(path)))),
+        };
+        let newer = match &self.absolute_path {
+            Some(path) => {
+                self.with_credentials_of(&check(path).and_then(|()| Config::load(path))?)?
+            }
+            None => self.clone(),
+        };
+        let certificates = newer.tls.iter().flat_map(|tls| {
             tls.identity.iter().map(|[certificate, _]| certificate).chain([&tls.ca_file])
         });
-        let others = certificates.map(|file| &file.path).chain(&self.absolute_path);
-        let mut paths = self.credential_paths().chain(others.map(|path| path.as_path()));
-        paths.all(|path| path.is_file() || !path.exists()).then(|| match &self.absolute_path {
-            Some(path) => self.with_credentials_of(&Config::load(path)?),
-            None => Ok(self.clone()),
-        })
+        newer.credential_paths().chain(certificates.map(|file| &*file.path)).try_for_each(check)?;
+        Ok(newer)
     }
 
     fn groups(&self) -> &[Group] {

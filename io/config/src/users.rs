@@ -79,7 +79,7 @@ pub struct User {
 pub(super) struct UserConfig {
     pub(super) name: String,
     pub(super) password_files: Vec<CredentialFile>,
-    rights: Rights,
+    pub(super) rights: Rights,
     line: usize,
 }
 

@@ -8,6 +8,7 @@ mod owner;
 mod probe;
 
 use std::fmt::Display;
+use std::time::SystemTime;
 
 use htring_config::ConfigExt;
 
@@ -17,8 +18,9 @@ pub use machine::{check_cpus, check_machine, check_open_files, choose_cpus};
 pub use owner::check_owned_by_root;
 pub use probe::probe_multicast;
 
-use htring_config::Config;
+use htring_config::{Config, NodeConfig};
 use htring_core::text::quoted;
+use htring_net::tls::Acceptor;
 
 /// How a check came out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
@@ -61,8 +63,8 @@ pub fn check_credentials(config: &Config, id: u32) -> Finding {
     use std::os::unix::fs::PermissionsExt;
 
     const CHECK: &str = "credentials";
-    let read =
-        config.check_exposure(id).and_then(|()| Ok((config.secrets()?.pop(), config.password()?)));
+    let read = config.check_exposure(id).and_then(|()| config.user_of_nodes());
+    let read = read.and_then(|_| Ok((config.secrets()?, config.users()?)));
     let is_public = |path: &&std::path::Path| {
         let modes =
             path.ancestors().map(|part| part.metadata().map_or(0, |it| it.permissions().mode()));
@@ -77,7 +79,7 @@ pub fn check_credentials(config: &Config, id: u32) -> Finding {
                 quoted(path)
             ),
         ),
-        (Ok((Some(_), Some(_))), None) => {
+        (Ok((secrets, users)), None) if !secrets.is_empty() && !users[0].passwords.is_empty() => {
             Verdict::Ok.on(CHECK, "the secret and the password are readable")
         }
         (Ok(_), None) if config.insecure() => Verdict::Warning.on(
@@ -87,4 +89,22 @@ pub fn check_credentials(config: &Config, id: u32) -> Finding {
         ),
         (Ok(_), None) => Verdict::Ok.on(CHECK, "the node listens on loopback only"),
     }
+}
+
+/// Whether clients will accept the node's certificate, now and for a while. Nothing without TLS.
+pub fn check_certificate(config: &Config, node: &NodeConfig) -> Vec<Finding> {
+    const CHECK: &str = "certificate";
+    let tls = match config.tls().map(|tls| Acceptor::load(tls, node)) {
+        None => return Vec::new(),
+        Some(Err(error)) => return vec![Verdict::Failed.on(CHECK, config.locate(error))],
+        Some(Ok(tls)) => tls,
+    };
+    let warnings = tls.expiry_warning().into_iter().chain(tls.name_warnings().iter().cloned());
+    let mut findings: Vec<_> = warnings.map(|it| Verdict::Warning.on(CHECK, it)).collect();
+    if findings.is_empty() {
+        let left = tls.expires_at().duration_since(SystemTime::now()).unwrap_or_default();
+        let days = left.as_secs() / (24 * 3600);
+        findings.push(Verdict::Ok.on(CHECK, format_args!("it is good for {days} more days")));
+    }
+    findings
 }

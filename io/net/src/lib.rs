@@ -3,6 +3,7 @@
 //! | Module | Holds |
 //! |---|---|
 //! | [`stream`], [`inbox`], [`outbox`], [`stall`] | Frames over a non-blocking connection |
+//! | [`tls`] | TLS between clients and nodes, and the checks of certificates |
 //! | [`lookup`] | Host names, resolved without blocking |
 //! | `poller`, `tcp`, `connections` | A shard's epoll set, its ports, and those who have connected |
 //! | `multicast`, `interface` | UDP multicast, with segment offload |
@@ -22,6 +23,7 @@ pub mod lookup;
 #[cfg(feature = "node")]
 pub mod multicast;
 pub mod outbox;
+mod plain;
 #[cfg(feature = "node")]
 pub mod poller;
 #[cfg(feature = "node")]
@@ -32,6 +34,7 @@ pub mod stream;
 mod sys;
 #[cfg(feature = "node")]
 pub mod tcp;
+pub mod tls;
 
 #[cfg(feature = "node")]
 pub use sys::try_io_uring;

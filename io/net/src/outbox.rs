@@ -7,7 +7,7 @@ use bytes::{Buf, Bytes};
 use htring_core::wire::frame::{self, HEADER_BYTES};
 
 #[cfg(feature = "node")]
-use crate::secure::{MAX_RECORD_BYTES, RecordSealer};
+use crate::secure::{MAX_RECORD_BYTES, Records};
 use crate::stream::Stream;
 
 /// Up to this size, copying bytes is cheaper than sending them as a piece of their own.
@@ -105,18 +105,10 @@ impl Outbox {
 
     /// Moves one record's worth from the front to `wire`, encrypted.
     #[cfg(feature = "node")]
-    pub fn seal_record(&mut self, sealer: &mut RecordSealer, wire: &mut Vec<u8>) {
-        let bytes = self.size_bytes().min(MAX_RECORD_BYTES);
-        let mut left = bytes;
-        for slice in self.slices() {
-            let slice = &slice[..slice.len().min(left)];
-            sealer.write(slice, wire);
-            left -= slice.len();
-            if left == 0 {
-                break;
-            }
-        }
-        sealer.seal(wire);
+    pub fn seal_record(&mut self, records: &mut Records, wire: &mut Vec<u8>) {
+        let first = self.slices().next().expect("something waits");
+        let bytes = first.len().min(MAX_RECORD_BYTES);
+        records.seal(&first[..bytes], wire);
         self.consume(bytes);
     }
 }

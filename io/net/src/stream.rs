@@ -1,14 +1,15 @@
-//! A non-blocking connection that knows when a system call on it is worth making.
+//! A non-blocking connection, with or without TLS.
 
 use std::io::{self, IoSlice};
+use std::net::Shutdown;
+use std::sync::Arc;
 
-use rustix::buffer::spare_capacity;
-use rustix::io::Errno;
-use rustix::net::{RecvFlags, SendAncillaryBuffer, SendFlags};
 use socket2::Socket;
 
+use crate::plain::Plain;
 #[cfg(feature = "node")]
 use crate::poller::{Registry, Token};
+use crate::tls::{self, Acceptor, Connector, Session};
 
 /// What has happened to a socket. Each change is reported once.
 #[derive(Debug, Clone, Copy)]
@@ -29,17 +30,20 @@ impl Readiness {
     }
 }
 
+enum Layer {
+    None,
+    /// The client's first bytes will tell.
+    Undecided(Arc<Acceptor>),
+    Tls(Box<Session>),
+}
+
 /// A TCP or Unix connection. Its end, clean or not, shows as an error from a read.
-#[derive(Debug)]
+///
+/// While it [`is_shaking`](Self::is_shaking) hands, it is neither readable nor writable. That work
+/// is costly, so it is done only when the owner calls [`shake`](Self::shake).
 pub struct Stream {
-    socket: Socket,
-    readable: bool,
-    /// No further event will come, so only a read can find the end behind the data.
-    ending: bool,
-    writable: bool,
-    /// Its place in a shard's epoll set, and whether that reports room to write.
-    #[cfg(feature = "node")]
-    watch: Option<(Registry, Token, bool)>,
+    plain: Plain,
+    layer: Layer,
 }
 
 impl Stream {
@@ -47,99 +51,148 @@ impl Stream {
     /// do when it is full.
     #[cfg(feature = "node")]
     pub fn new(socket: Socket, registry: &Registry, token: Token) -> io::Result<Self> {
-        registry.add(&socket, token)?;
-        Ok(Self { watch: Some((registry.clone(), token, false)), ..Self::polled_elsewhere(socket) })
+        Ok(Self { plain: Plain::new(socket, registry, token)?, layer: Layer::None })
     }
 
     /// For a caller that has a poller of its own, which reports both input and room to write.
     pub fn polled_elsewhere(socket: Socket) -> Self {
-        Self {
-            socket,
-            readable: false,
-            ending: false,
-            writable: true,
-            #[cfg(feature = "node")]
-            watch: None,
-        }
+        Self { plain: Plain::polled_elsewhere(socket), layer: Layer::None }
+    }
+
+    /// Has a new connection of a client take TLS, if the port has that.
+    #[must_use]
+    pub fn accepting(mut self, tls: Option<&Arc<Acceptor>>) -> Self {
+        self.layer = tls.cloned().map_or(Layer::None, Layer::Undecided);
+        self
+    }
+
+    /// Starts TLS on a new connection to a node, which must have a certificate for `host`.
+    pub fn connect_tls(&mut self, tls: &Connector, host: &str) -> io::Result<()> {
+        self.layer = Layer::Tls(tls.connect(host)?);
+        Ok(())
     }
 
     pub fn notice(&mut self, readiness: Readiness) {
-        self.ending |= readiness.ending;
-        self.readable |= readiness.is_readable();
-        self.writable |= readiness.is_writable();
+        self.plain.notice(readiness);
+        if let Layer::Tls(session) = &mut self.layer {
+            // An error comes again with the next read or write.
+            let _ = session.flush(&mut self.plain);
+        }
     }
 
     pub fn socket(&self) -> &Socket {
-        &self.socket
+        self.plain.socket()
+    }
+
+    /// Whether its bytes are known to travel in the clear.
+    pub fn is_plain(&self) -> bool {
+        matches!(self.layer, Layer::None)
+    }
+
+    pub fn is_shaking(&self) -> bool {
+        match &self.layer {
+            Layer::None => false,
+            Layer::Undecided(_) => true,
+            Layer::Tls(session) => session.is_shaking(),
+        }
+    }
+
+    /// Whether [`shake`](Self::shake) has new bytes to work on.
+    pub fn can_shake(&self) -> bool {
+        self.is_shaking() && self.plain.is_readable()
+    }
+
+    /// Takes the handshake as far as it goes now. A client that comes without TLS where that is
+    /// required is sent `refusal`.
+    pub fn shake(&mut self, refusal: &[u8]) -> io::Result<()> {
+        if let Layer::Undecided(acceptor) = &self.layer {
+            let Some(is_tls) = tls::sniff(self.plain.peek(&mut [0; tls::SNIFF_BYTES])?) else {
+                return Ok(());
+            };
+            self.plain.notice(Readiness { readable: true, writable: false, ending: false });
+            if is_tls {
+                self.layer = Layer::Tls(acceptor.accept()?);
+            } else if acceptor.is_required() {
+                // Closing with input unread would reset the connection.
+                self.plain.read(&mut [0; 4 << 10])?;
+                self.plain.write(&[IoSlice::new(refusal)])?;
+                return Err(tls::failure("it does not use TLS, which this port requires"));
+            } else {
+                self.layer = Layer::None;
+            }
+        }
+        match &mut self.layer {
+            Layer::Tls(session) => session.shake(&mut self.plain),
+            _ => Ok(()),
+        }
     }
 
     pub fn is_readable(&self) -> bool {
-        self.readable
+        let has_more = matches!(&self.layer, Layer::Tls(session) if session.may_have_more());
+        !self.is_shaking() && (self.plain.is_readable() || has_more)
     }
 
     pub fn is_writable(&self) -> bool {
-        self.writable
+        !self.is_shaking() && self.plain.is_writable()
+    }
+
+    /// Whether all that was written has reached the socket. The rest follows by itself, unless the
+    /// stream is dropped.
+    pub fn is_flushed(&self) -> bool {
+        !matches!(&self.layer, Layer::Tls(session) if session.has_unsent())
     }
 
     /// Reads what there is, which may be nothing, into the start of `buffer`.
     pub fn read<'a>(&mut self, buffer: &'a mut [u8]) -> io::Result<&'a mut [u8]> {
-        let result = rustix::net::recv(&self.socket, &mut *buffer, RecvFlags::DONTWAIT);
-        let bytes = self.after_read(result.map(|(bytes, _)| bytes), buffer.len())?;
-        Ok(&mut buffer[..bytes])
+        let mut filled = 0;
+        match &mut self.layer {
+            Layer::None => return self.plain.read(buffer),
+            Layer::Undecided(_) => {}
+            Layer::Tls(session) => {
+                session.read(&mut self.plain, buffer.len(), |bytes| {
+                    buffer[filled..][..bytes.len()].copy_from_slice(bytes);
+                    filled += bytes.len();
+                })?;
+            }
+        }
+        Ok(&mut buffer[..filled])
     }
 
     /// Reads into the spare capacity of `buffer`.
     pub fn read_into(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
-        let room = buffer.capacity() - buffer.len();
-        let result = rustix::net::recv(&self.socket, spare_capacity(buffer), RecvFlags::DONTWAIT);
-        self.after_read(result.map(|(bytes, _)| bytes), room)
-    }
-
-    fn after_read(&mut self, result: Result<usize, Errno>, room: usize) -> io::Result<usize> {
-        assert!(room > 0, "an empty read would look like the end");
-        match result {
-            Ok(0) => Err(io::ErrorKind::UnexpectedEof.into()),
-            Ok(bytes) => {
-                // A short read has emptied the socket, and more data raises a new event.
-                self.readable = self.ending || bytes == room;
-                Ok(bytes)
+        match &mut self.layer {
+            Layer::None => self.plain.read_into(buffer),
+            Layer::Undecided(_) => Ok(0),
+            Layer::Tls(session) => {
+                let room = buffer.capacity() - buffer.len();
+                session.read(&mut self.plain, room, |bytes| buffer.extend_from_slice(bytes))
             }
-            Err(Errno::AGAIN) => {
-                (self.readable, self.ending) = (false, false);
-                Ok(0)
-            }
-            Err(error) => Err(error.into()),
         }
     }
 
     /// Writes as much as the socket takes.
     pub fn write(&mut self, pieces: &[IoSlice<'_>]) -> io::Result<usize> {
-        #[cfg(target_os = "linux")]
-        let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
-        #[cfg(not(target_os = "linux"))]
-        let flags = SendFlags::DONTWAIT;
-        let result = match pieces {
-            [piece] => rustix::net::send(&self.socket, piece, flags),
-            _ => rustix::net::sendmsg(
-                &self.socket,
-                pieces,
-                &mut SendAncillaryBuffer::default(),
-                flags,
-            ),
-        };
-        let bytes = match result {
-            // Outside Linux, a socket that is connecting gives the second.
-            Err(Errno::AGAIN | Errno::NOTCONN) => 0,
-            result => result?,
-        };
-        self.writable = bytes == pieces.iter().map(|piece| piece.len()).sum::<usize>();
-        #[cfg(feature = "node")]
-        if let Some((registry, token, watching_room)) = &mut self.watch
-            && *watching_room == self.writable
-        {
-            *watching_room = !self.writable;
-            registry.watch_room(&self.socket, *token, *watching_room);
+        match &mut self.layer {
+            Layer::None => self.plain.write(pieces),
+            Layer::Tls(session) if !session.is_shaking() => session.write(&mut self.plain, pieces),
+            _ => Ok(0),
         }
-        Ok(bytes)
+    }
+
+    /// Tells the other side that nothing more will be sent. The stream should be flushed.
+    pub fn shutdown(&mut self) -> io::Result<()> {
+        if let Layer::Tls(session) = &mut self.layer {
+            session.close(&mut self.plain)?;
+        }
+        self.socket().shutdown(Shutdown::Write)
+    }
+}
+
+impl Drop for Stream {
+    /// Without a last word, many clients report the end of TLS as an error.
+    fn drop(&mut self) {
+        if let Layer::Tls(session) = &mut self.layer {
+            let _ = session.close(&mut self.plain);
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! A shard as its clients and services use it, without the types of its disk and state machine.
 
-use htring_core::types::{ClientId, Instance, NodeId};
+use htring_core::membership::Level;
+use htring_core::types::{ClientId, Instance, NodeId, SessionId};
+use htring_core::wire::batch::Operation;
 use htring_core::wire::client::{Query, Request};
 use htring_core::{Copies, StateMachine};
 use htring_shard::Shard;
@@ -9,6 +11,7 @@ use htring_wal::DirectDisk;
 /// Each method is that of [`Shard`].
 pub(crate) trait Backend {
     fn has_room(&self) -> bool;
+    fn level(&self) -> Level;
     fn handle_request(&self, client: ClientId, request: Request);
     fn client_gone(&self, client: ClientId);
 }
@@ -26,7 +29,18 @@ impl<M: StateMachine> Backend for Shard<DirectDisk, M> {
         Shard::has_room(self)
     }
 
-    fn handle_request(&self, client: ClientId, request: Request) {
+    fn level(&self) -> Level {
+        Shard::level(self)
+    }
+
+    /// The core has no randomness, so the salt that makes a new session private is added here.
+    fn handle_request(&self, client: ClientId, mut request: Request) {
+        if let Request::Submit(submit) = &mut request
+            && submit.label.operation == Operation::Open
+        {
+            let salt = getrandom::u64().expect("the kernel gives random bytes");
+            submit.label.session = SessionId(salt.max(1));
+        }
         Shard::handle_request(self, client, request);
     }
 

@@ -123,7 +123,7 @@ impl<'a> EventLoop<'a> {
             mailbox: &supervisor.mailboxes[job.index],
             requests: &job.requests,
             clocks,
-            peers: Peers::new(&job.resources, shard.origin(), lans.salt(), &turn)?,
+            peers: Peers::new(&job.resources, shard.origin(), lans.sender(), &turn)?,
             clients: Clients::new(&job.resources, &turn)?,
             poller,
             services: services.as_ref(),
@@ -250,7 +250,7 @@ impl<'a> EventLoop<'a> {
         for request in self.requests.try_iter() {
             match request {
                 ShardRequest::Connect(stream) => {
-                    _ = self.clients.adopt(stream.into(), true, &self.turn)
+                    _ = self.clients.adopt(stream.into(), None, &self.turn)
                 }
                 ShardRequest::Service(job) => {
                     self.services.expect("every shard has them").take_job(job)
@@ -265,7 +265,7 @@ impl<'a> EventLoop<'a> {
         self.lans
             .receive(&mut self.turn, |from, lan, bytes| shard.handle_fragment(from, lan, bytes));
         self.peers.receive(&mut self.turn, |arrival| match arrival {
-            Arrival::Greeted(origin, salt) => self.lans.admit(origin, &salt),
+            Arrival::Greeted(origin, sender) => self.lans.admit(origin, &sender),
             Arrival::Message(from, lan, message) => shard.handle_message(from, lan, message),
             Arrival::Progress(from, lan, bytes) => shard.handle_progress(from, lan, bytes),
             Arrival::Reset(from) => shard.handle_reset(from),
@@ -331,6 +331,7 @@ impl<'a> EventLoop<'a> {
     fn sweep<M: StateMachine>(&mut self, shard: &Driven<M>) {
         let now = self.turn.now;
         self.next_sweep = now + SWEEP;
+        self.peers.follow_reload(now, || self.lans.renew());
         self.peers.sweep(&mut self.turn);
         self.clients.sweep(shard, &mut self.turn);
         self.services.iter().for_each(|services| services.sweep(&mut self.turn));

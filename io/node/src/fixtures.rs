@@ -8,6 +8,7 @@ use htring_config::Config;
 use htring_net::poller::{Notifier, Poller};
 
 use crate::resources::ShardResources;
+use crate::security::Keyring;
 use crate::turn::Turn;
 
 /// A cluster file for nodes on loopback addresses that no other test has. `top` is its start.
@@ -29,8 +30,10 @@ pub(super) fn resources(file: &str, id: u32) -> (ShardResources, Poller, Turn) {
         std::fs::write(dir.path().join(name), bytes).unwrap();
     }
     let config = Config::parse(file, dir.path()).unwrap();
+    let security = (&Keyring::load(&config, id).unwrap(), None);
     let mut all_resources =
-        ShardResources::bind_all(&config, config.node(id).unwrap(), Path::new("unused")).unwrap();
+        ShardResources::bind_all(&config, config.node(id).unwrap(), Path::new("unused"), security)
+            .unwrap();
     let poller = Poller::new(&Notifier::new().unwrap()).unwrap();
     let turn = Turn::new(poller.registry(), Vec::new());
     (all_resources.remove(0), poller, turn)

@@ -9,7 +9,7 @@ use htring_core::membership::Level;
 use htring_core::types::{Lan, Origin};
 use htring_net::multicast::{MAX_RUN_BYTES, MulticastSockets};
 use htring_net::poller::Token;
-use htring_net::secure::{DatagramOpener, DatagramSealer, Dropped, Salt};
+use htring_net::secure::{DatagramOpener, DatagramSealer, Dropped, Sender};
 use htring_net::stream::Readiness;
 
 use crate::NodeError;
@@ -22,6 +22,9 @@ const TURN_BYTES: usize = 2 << 20;
 /// Charged to the turn for each read, so that a flood of empty datagrams ends it too.
 const READ_COST_BYTES: usize = 1 << 10;
 
+/// A new key is used after this many sweeps, which is time for the peers to learn it.
+const SWEEPS_TO_ADOPT: u8 = 2;
+
 pub(super) struct Lans {
     sealer: DatagramSealer,
     opener: DatagramOpener<Origin>,
@@ -29,6 +32,10 @@ pub(super) struct Lans {
     wires: Vec<Wire>,
     /// Whether the sockets are yet to be moved to the shard's own group.
     may_move: bool,
+    /// Whether it has left the first release's keys behind.
+    has_own_key: bool,
+    /// How many sweeps are left until the key that was drawn last is used.
+    adopts_in: Option<u8>,
 }
 
 struct Wire {
@@ -82,7 +89,8 @@ impl Place {
 impl Lans {
     /// Opens the sockets, under a new key.
     pub(super) fn open(resources: &ShardResources, turn: &Turn) -> Result<Self, NodeError> {
-        let sealer = DatagramSealer::new(&resources.keys);
+        let keys = resources.keyring.current().keys(resources.shard);
+        let (sealer, opener) = (DatagramSealer::new(&keys), DatagramOpener::new(&keys));
         let mut wires = Vec::new();
         for (lan, group) in Lan::all(resources.config.lan_count()).zip(resources.config.groups()) {
             let IpAddr::V4(local) = resources.peer_ips[lan.index()] else {
@@ -106,12 +114,17 @@ impl Lans {
                 sealed,
             });
         }
-        Ok(Self { sealer, opener: DatagramOpener::new(&resources.keys), wires, may_move: true })
+        Ok(Self { sealer, opener, wires, may_move: true, has_own_key: false, adopts_in: None })
     }
 
-    /// Moves to the shard's own group, once the log shows that every node knows of that. The nodes
-    /// do not all move at one moment, and what one misses meanwhile is repaired like any loss.
+    /// Moves to its own key and the shard's own group, once the log shows that every node knows of
+    /// those. The nodes do not all move at one moment, and what one misses meanwhile is repaired
+    /// like any loss.
     pub(super) fn follow(&mut self, level: Level, turn: &mut Turn) {
+        if level >= Level::NOISE && !std::mem::replace(&mut self.has_own_key, true) {
+            self.sealer.adopt_key();
+            self.opener.retire_first_release();
+        }
         if level < Level::SHARD_GROUPS || !std::mem::take(&mut self.may_move) {
             return;
         }
@@ -127,8 +140,16 @@ impl Lans {
         }
     }
 
-    pub(super) fn salt(&self) -> Salt {
-        *self.sealer.salt()
+    pub(super) fn sender(&self) -> Sender {
+        self.sealer.sender()
+    }
+
+    /// Gives up all keys that were exchanged so far, and returns what the peers must be told anew.
+    pub(super) fn renew(&mut self) -> Sender {
+        self.opener.retire_all();
+        self.sealer.draw_key();
+        self.adopts_in = self.has_own_key.then_some(SWEEPS_TO_ADOPT);
+        self.sender()
     }
 
     pub(super) fn describe(&self) -> Vec<interface::Socket> {
@@ -144,9 +165,9 @@ impl Lans {
     }
 
     /// From now on, opens the datagrams of this incarnation of a peer, and of no other.
-    pub(super) fn admit(&mut self, origin: Origin, salt: &Salt) {
-        self.opener.retain(|known| known.member.node != origin.member.node);
-        self.opener.insert(salt, origin);
+    pub(super) fn admit(&mut self, origin: Origin, sender: &Sender) {
+        self.opener.retain(|known| *known == origin || known.member.node != origin.member.node);
+        self.opener.insert(sender, origin);
     }
 
     pub(super) fn notice(&mut self, lan: usize, readiness: Readiness, turn: &Turn) {
@@ -193,8 +214,13 @@ impl Lans {
         turn.unfinished = true;
     }
 
-    /// Follows the interfaces, and warns of what keeps datagrams from leaving.
+    /// Ages the keys, follows the interfaces, and warns of what keeps datagrams from leaving.
     pub(super) fn sweep(&mut self, turn: &mut Turn) {
+        self.opener.age();
+        self.adopts_in = self.adopts_in.map(|sweeps| sweeps - 1);
+        if self.adopts_in.take_if(|sweeps| *sweeps == 0).is_some() {
+            self.sealer.adopt_key();
+        }
         self.may_move = self.wires.iter().any(|wire| wire.shared);
         for Wire { lan, sockets, datagram_bytes, .. } in &self.wires {
             sockets.refresh();

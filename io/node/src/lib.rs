@@ -5,6 +5,7 @@
 //! | `start`, `threads`, `supervisor` | Starting, watching and stopping a node's threads |
 //! | `executor`, `event_loop`, `turn` | One shard's pinned thread, and what it does in each turn |
 //! | `clients`, `peers`, `lans` | Its sockets: to clients, to other nodes, and multicast |
+//! | [`security`] | Its users, certificate and secrets, and their reloading |
 //! | [`service`] | Code that runs beside the shard on its thread, such as the Redis port |
 //! | `counters`, `samples`, `metrics`, `live`, `http` | From an event to `/metrics` and the live page. A new metric goes here |
 
@@ -30,6 +31,7 @@ mod peers;
 mod presence;
 mod resources;
 mod samples;
+pub mod security;
 pub mod service;
 mod start;
 mod supervisor;
@@ -78,6 +80,7 @@ pub struct NodeBuilder {
     dir: PathBuf,
     cpus: Option<Vec<usize>>,
     services: Vec<Starter>,
+    restrict: Option<security::Restrict>,
 }
 
 impl Node {
@@ -101,7 +104,7 @@ impl Node {
     /// Like [`Node::start`], with more settings.
     pub fn builder(config: &Config, id: u32, dir: impl AsRef<Path>) -> NodeBuilder {
         let (config, dir) = (config.clone(), dir.as_ref().to_owned());
-        NodeBuilder { config, id, dir, cpus: None, services: Vec::new() }
+        NodeBuilder { config, id, dir, cpus: None, services: Vec::new(), restrict: None }
     }
 
     /// A client that prefers this node, and uses the others while this one cannot serve. Every
@@ -130,6 +133,15 @@ impl Node {
         }
     }
 
+    /// Reads the secrets, users and certificates that `config` names, and puts them in force. Its
+    /// other settings are ignored. If anything is wrong, nothing changes and the error says what.
+    ///
+    /// Within a moment, the connections of a user that is gone or has lost a right are closed, and
+    /// so are those without TLS if that is now required.
+    pub fn reload(&self, config: &Config) -> Result<(), NodeError> {
+        Ok(self.threads.supervisor.keyring.reload(Some(config))?)
+    }
+
     /// False once the node has ended by itself. [`Node::stop`] then returns the cause.
     pub fn is_running(&self) -> bool {
         !self.threads.supervisor.is_stopping()
@@ -140,6 +152,26 @@ impl Node {
     /// Returns the error that ended the node, if one did.
     pub fn stop(mut self) -> Result<(), NodeError> {
         self.threads.stop()
+    }
+}
+
+/// What `htring serve` needs of a [`Node`]. `htring-io` does not offer this trait.
+pub trait NodeExt {
+    /// Like [`Node::reload`], with what the node's own cluster file says now.
+    fn reload_file(&self) -> Result<(), NodeError>;
+
+    /// For each shard, a number that rises with every turn of its event loop. An idle shard takes
+    /// many turns a second.
+    fn turns(&self) -> Vec<u64>;
+}
+
+impl NodeExt for Node {
+    fn reload_file(&self) -> Result<(), NodeError> {
+        Ok(self.threads.supervisor.keyring.reload(None)?)
+    }
+
+    fn turns(&self) -> Vec<u64> {
+        self.threads.supervisor.mailboxes.iter().map(|mailbox| mailbox.turns()).collect()
     }
 }
 

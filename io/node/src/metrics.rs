@@ -2,6 +2,7 @@
 
 mod machine;
 mod redis;
+mod security;
 
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,6 +14,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use crate::counters::{Sample, Spread};
+use crate::security::Keyring;
 pub(crate) use machine::Gauge;
 pub(crate) use redis::RedisSource;
 pub use redis::{RedisSample, report_redis};
@@ -103,9 +105,12 @@ fn is_stalled(sample: &Sample) -> bool {
     sample.stuck || sample.status.state == ShardState::Stalled
 }
 
-pub(super) fn render(samples: Vec<Sample>) -> String {
+pub(super) fn render(samples: Vec<Sample>, keyring: Option<&Keyring>) -> String {
     let mut registry = Registry::with_prefix("htring");
     registry.register_collector(Box::new(Shards(samples)));
+    if let Some(keyring) = keyring {
+        registry.register_collector(Box::new(security::Figures::of(keyring)));
+    }
     let mut out = String::new();
     text::encode(&mut out, &registry).expect("writing to memory cannot fail");
     out
@@ -227,7 +232,7 @@ mod tests {
         [250, 280, 9_000_000]
             .into_iter()
             .for_each(|micros| sample.counters.sync_micros.record(micros));
-        let text = render(vec![sample]);
+        let text = render(vec![sample], None);
         for line in [
             r#"htring_sync_latency_seconds_bucket{le="0.0002",shard="3"} 0"#,
             r#"htring_sync_latency_seconds_bucket{le="0.0003",shard="3"} 2"#,

@@ -4,23 +4,23 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use htring_config::{Address, AddressExt, Config, ConfigExt, NodeConfig, Password, Role};
+use htring_config::{Address, AddressExt, Config, ConfigExt, NodeConfig, Role};
 use htring_core::interface::{Settings, Socket};
 use htring_core::membership::VoterSlot;
 use htring_core::types::NodeId;
-use htring_net::secure::Keys;
 use htring_net::tcp;
 
 use crate::NodeError;
 use crate::peers::address_of;
+use crate::security::{Keyring, Restrict};
 
 pub(super) struct ShardResources {
     pub(super) config: Arc<Config>,
     pub(super) node: NodeConfig,
     pub(super) shard: u32,
     pub(super) dir: PathBuf,
-    pub(super) keys: Keys,
-    pub(super) password: Option<Password>,
+    pub(super) keyring: Arc<Keyring>,
+    pub(super) restrict: Option<Restrict>,
     /// One of each for each LAN.
     pub(super) peer_ips: Vec<IpAddr>,
     pub(super) peer_listeners: Vec<socket2::Socket>,
@@ -33,8 +33,8 @@ impl ShardResources {
         config: &Config,
         node: &NodeConfig,
         dir: &Path,
+        (keyring, restrict): (&Arc<Keyring>, Option<Restrict>),
     ) -> Result<Vec<Self>, NodeError> {
-        let (secret, password) = (config.secrets()?.into_iter().next(), config.password()?);
         let config = Arc::new(config.clone());
         let peer_ips = node.peer().iter().map(resolve).collect::<Result<Vec<_>, _>>()?;
         let client_ip = resolve(node.client())?;
@@ -46,8 +46,8 @@ impl ShardResources {
                 node: node.clone(),
                 shard,
                 dir: dir.join(format!("shard-{shard}")),
-                keys: Keys::new(secret.as_ref(), config.name(), shard),
-                password: password.clone(),
+                keyring: keyring.clone(),
+                restrict,
                 peer_ips: peer_ips.clone(),
                 peer_listeners: node
                     .peer()

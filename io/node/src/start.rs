@@ -12,6 +12,7 @@ use socket2::SockRef;
 
 use crate::executor::{Job, Runner};
 use crate::resources::{self, ShardResources};
+use crate::security::Keyring;
 use crate::supervisor::{Mailbox, ShardRequest, Supervisor};
 use crate::threads::Threads;
 use crate::{Node, NodeBuilder, NodeError, directory};
@@ -24,9 +25,7 @@ pub(super) fn start(builder: NodeBuilder, runner: Runner) -> Result<Node, NodeEr
     let (config, id) = (&builder.config, builder.id);
     let node = config.require_node(id)?;
     let _span = tracing::error_span!("node", id).entered();
-    config.check_exposure(id)?;
-    config.secrets()?;
-    config.password()?;
+    let keyring = Keyring::load(config, id)?;
     let shards = (0..config.shards()).filter(|&shard| node.follows(shard)).count();
     let lasting_notices = check_host(&builder, node, shards)?;
 
@@ -35,7 +34,7 @@ pub(super) fn start(builder: NodeBuilder, runner: Runner) -> Result<Node, NodeEr
     })?;
     // If a node is started twice, that its directory is in use says more than that its ports are.
     let early_lock = dir.is_dir().then(|| directory::lock(&dir)).transpose()?;
-    let all_resources = ShardResources::bind_all(config, node, &dir)?;
+    let all_resources = ShardResources::bind_all(config, node, &dir, (&keyring, builder.restrict))?;
     let http = node
         .http()
         .map(|address| resources::listen("http", address, resources::resolve(address)?))
@@ -47,8 +46,8 @@ pub(super) fn start(builder: NodeBuilder, runner: Runner) -> Result<Node, NodeEr
         .map(|resources| Mailbox::new(resources.shard))
         .collect::<io::Result<Vec<_>>>();
     let (mailboxes, requests): (_, Vec<_>) = mailboxes.map_err(lacking)?.into_iter().unzip();
-    let mut threads =
-        Threads::start(Supervisor::new(mailboxes, lock), id, http).map_err(lacking)?;
+    let mut threads = Threads::start(Supervisor::new(mailboxes, keyring.clone(), lock), id, http)
+        .map_err(lacking)?;
 
     let position = config.nodes().iter().position(|it| it.id() == id).expect("the node is listed");
     let mut cpus = htring_host::choose_cpus(builder.cpus.as_deref(), position, shards).into_iter();
@@ -68,10 +67,9 @@ pub(super) fn start(builder: NodeBuilder, runner: Runner) -> Result<Node, NodeEr
     threads.open_shards(new, &runner)?;
 
     let supervisor = Arc::downgrade(&threads.supervisor);
-    let client =
-        prefer_local(Client::builder(config), id, move |shard| connect(&supervisor, shard))
-            .connect();
-    let client = client.map_err(NodeError::failed)?;
+    let connect = move |shard| connect(&supervisor, shard);
+    let client = prefer_local(Client::builder(config), id, keyring.client_credentials(), connect);
+    let client = client.connect().map_err(NodeError::failed)?;
     let (name, role, transport) = (quoted(config.name()), node.role(), config.transport());
     let article = if role == Role::Acceptor { "an" } else { "a" };
     tracing::info!(
@@ -101,6 +99,7 @@ fn check_host(
     let mut findings = vec![htring_host::check_open_files(Some(config)), cpus];
     findings.extend(htring_host::check_machine(shards));
     findings.push(htring_host::check_credentials(config, node.id()));
+    findings.extend(htring_host::check_certificate(config, node));
     findings.extend(htring_host::check_network(Some((config, node))));
     findings.extend(htring_host::check_directory(&builder.dir, Some(config)));
     if let Some(failure) = findings.iter().find(|finding| finding.verdict == Verdict::Failed) {

@@ -13,6 +13,7 @@ use htring_net::poller::Notifier;
 
 use crate::counters::Sample;
 use crate::presence::Watched;
+use crate::security::Keyring;
 use crate::{NodeError, service};
 
 /// Several idle ticks, so that a shard which takes no turn in this time is stuck.
@@ -86,6 +87,10 @@ impl Mailbox {
         self.turns.store(self.turns.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
     }
 
+    pub(super) fn turns(&self) -> u64 {
+        self.turns.load(Ordering::Relaxed)
+    }
+
     /// Wakes the shard's executor.
     pub(super) fn waker(&self) -> MutexGuard<'_, Option<Waker>> {
         self.waker.lock().unwrap_or_else(PoisonError::into_inner)
@@ -94,6 +99,7 @@ impl Mailbox {
 
 pub(super) struct Supervisor {
     pub(super) mailboxes: Vec<Mailbox>,
+    pub(super) keyring: Arc<Keyring>,
     stopping: AtomicBool,
     halted: AtomicBool,
     /// How many services have not returned, on all shards.
@@ -104,9 +110,21 @@ pub(super) struct Supervisor {
 }
 
 impl Supervisor {
-    pub(super) fn new(mailboxes: Vec<Mailbox>, directory_lock: File) -> Self {
+    pub(super) fn new(
+        mailboxes: Vec<Mailbox>,
+        keyring: Arc<Keyring>,
+        directory_lock: File,
+    ) -> Self {
         let (stopping, halted, services, failure) = Default::default();
-        Self { mailboxes, stopping, halted, services, failure, _directory_lock: directory_lock }
+        Self {
+            mailboxes,
+            keyring,
+            stopping,
+            halted,
+            services,
+            failure,
+            _directory_lock: directory_lock,
+        }
     }
 
     pub(super) fn mailbox_of(&self, shard: u32) -> Option<&Mailbox> {
@@ -159,7 +177,7 @@ impl Supervisor {
         let mut seen = vec![(0, 0_u64); self.mailboxes.len()];
         while ended.recv_timeout(WATCH_INTERVAL) == Err(mpsc::RecvTimeoutError::Timeout) {
             for (mailbox, (turns, misses)) in self.mailboxes.iter().zip(&mut seen) {
-                let now = mailbox.turns.load(Ordering::Relaxed);
+                let now = mailbox.turns();
                 *misses = if std::mem::replace(turns, now) == now { *misses + 1 } else { 0 };
                 // Wakes pile up while a task does not return, and glommio panics at 32,767.
                 if misses.is_power_of_two() {

@@ -51,7 +51,7 @@ fn describe(shared: &Shared, (profile, held_bytes): &(Rc<Profile>, usize), text:
     _ = writeln!(
         text,
         "id={id} addr={address} laddr={} name={} age={} idle={} flags={} db={} sub={channels} \
-         psub={patterns} ssub={sharded} multi={} tot-mem={held_bytes} cmd={} user=default resp={} \
+         psub={patterns} ssub={sharded} multi={} tot-mem={held_bytes} cmd={} user={} resp={} \
          lib-name={library} lib-ver={version}",
         shared.address,
         profile.name.borrow(),
@@ -61,6 +61,7 @@ fn describe(shared: &Shared, (profile, held_bytes): &(Rc<Profile>, usize), text:
         state.database,
         state.queued.map_or(-1, |queued| queued as i64),
         state.command,
+        profile.user_name(),
         state.protocol as u8,
     );
 }
@@ -190,7 +191,9 @@ fn kill(session: &Session, filters: &[&[u8]], out: &mut Writer) -> Outcome {
             }
             b"addr" => keep(&|other| other.address.to_string().as_bytes() == *value),
             b"laddr" => keep(&|_| shared.address.to_string().as_bytes() == *value),
-            b"user" if *value == b"default" => {}
+            b"user" if shared.credentials.current().user(value).is_some() => {
+                keep(&|other| other.user_name().as_bytes() == *value);
+            }
             b"user" => return Err(format!("ERR No such user '{}'", printable(value))),
             b"skipme" if is(value, "yes") || is(value, "no") => skips_me = is(value, "yes"),
             _ => return Err(SYNTAX.into()),

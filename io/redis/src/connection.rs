@@ -24,12 +24,15 @@ const IDLE_BYTES: usize = 8 << 10;
 /// Gives a new connection a task.
 pub(super) fn start(stream: service::Connection, shared: &Rc<Shared>) {
     let Ok(address) = stream.peer_addr() else { return };
+    // At once, since the next to connect would push a stranger out of a full port.
+    let is_open = shared.credentials.current().anonymous().is_some();
+    stream.set_admitted(is_open);
     shared.clients.add(address, |profile| {
         let owned = shared.clone();
         // An error here is the client's going away, which is no news.
-        shared
-            .shard
-            .spawn(async move { _ = Connection::new(stream, &owned, profile).serve().await })
+        shared.shard.spawn(async move {
+            _ = Connection::new((stream, is_open), &owned, profile).serve().await
+        })
     });
 }
 
@@ -57,12 +60,16 @@ impl Drop for Connection<'_> {
 }
 
 impl<'a> Connection<'a> {
-    fn new(stream: service::Connection, shared: &'a Shared, profile: Rc<Profile>) -> Self {
+    fn new(
+        (stream, admitted): (service::Connection, bool),
+        shared: &'a Shared,
+        profile: Rc<Profile>,
+    ) -> Self {
         let id = profile.id;
         Connection {
             shared,
             id,
-            socket: Socket::new(stream, shared, id),
+            socket: Socket::new(stream, admitted, shared, id),
             parser: Parser::default(),
             session: Session::new(shared, profile.clone()),
             batch: Batch::default(),
@@ -74,6 +81,8 @@ impl<'a> Connection<'a> {
         while let Some(work) = self.shared.clients.begin_work() {
             let (began, skips) = (Instant::now(), std::mem::take(&mut self.session.skips_reply));
             self.socket.set_muted(skips || self.session.is_muted);
+            // The batch may end with a login or a RESET, which must not count for what came before.
+            self.runner.rights = self.session.identity.profile.rights();
             let end = self.fill_batch(skips);
             self.session.skips_reply |=
                 skips && self.batch.size_bytes() == 0 && matches!(end, End::NeedsInput);

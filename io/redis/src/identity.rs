@@ -2,44 +2,55 @@
 
 use std::rc::Rc;
 
-use htring_io::Password;
+use htring_config::DEFAULT_USER;
+use htring_node::security::Watch;
 use htring_resp::{Args, Protocol, Writer, integer, printable};
 
 use crate::batch::Batch;
 use crate::client::parse_word;
 use crate::info;
 use crate::profile::Profile;
-use crate::session::{Outcome, Session};
+use crate::session::{Call, Outcome, Session};
+use crate::users::Account;
 
 /// Without this, one connection could try millions of passwords a second.
 const MAX_WRONG_PASSWORDS: u32 = 10;
 
+/// All commands of a batch run with the same rights, so a login is the last in its own.
+const END_BATCH: Option<Call> = Some(Call::Pause);
+
 pub(super) struct Identity<'a> {
     pub(super) profile: Rc<Profile>,
-    password: Option<&'a Password>,
+    credentials: &'a Watch,
     wrong_passwords: u32,
     pub(super) authenticated: bool,
     pub(super) protocol: Protocol,
 }
 
 impl<'a> Identity<'a> {
-    pub(super) fn new(profile: Rc<Profile>, password: Option<&'a Password>) -> Self {
-        let (authenticated, protocol) = (password.is_none(), Protocol::Resp2);
-        Identity { profile, password, wrong_passwords: 0, authenticated, protocol }
+    pub(super) fn new(profile: Rc<Profile>, credentials: &'a Watch) -> Self {
+        let account = credentials.current().anonymous().map(Account::of);
+        let (authenticated, protocol) = (account.is_some(), Protocol::Resp2);
+        profile.account.replace(account);
+        Identity { profile, credentials, wrong_passwords: 0, authenticated, protocol }
     }
 
     pub(super) fn reset(&mut self) {
         let wrong_passwords = self.wrong_passwords;
         self.profile.name.take();
-        *self = Identity { wrong_passwords, ..Identity::new(self.profile.clone(), self.password) };
+        *self =
+            Identity { wrong_passwords, ..Identity::new(self.profile.clone(), self.credentials) };
     }
 
+    /// That it has logged in is no excuse: a reader could be guessing an admin's password.
     pub(super) fn is_guessing(&self) -> bool {
-        !self.authenticated && self.wrong_passwords >= MAX_WRONG_PASSWORDS
+        self.wrong_passwords >= MAX_WRONG_PASSWORDS
     }
 
-    fn log_in(&mut self, user: &[u8], given: &[u8]) -> Result<(), String> {
-        if self.password.is_none_or(|password| password.matches(given)) && user == b"default" {
+    fn log_in(&mut self, name: &[u8], given: &[u8]) -> Result<(), String> {
+        let caller = ("redis", self.profile.address.ip());
+        if let Some(user) = self.credentials.log_in(caller, name, given) {
+            self.profile.account.replace(Some(Account::of(&user)));
             self.authenticated = true;
             return Ok(());
         }
@@ -49,12 +60,12 @@ impl<'a> Identity<'a> {
 
     fn auth(&mut self, args: &[&[u8]], out: &mut Writer) -> Result<(), String> {
         match args {
-            [_] if self.password.is_none() => {
+            [_] if self.credentials.current().anonymous().is_some() => {
                 return Err("ERR AUTH <password> called without any password configured for the \
                             default user. Are you sure your configuration is correct?"
                     .into());
             }
-            [password] => self.log_in(b"default", password)?,
+            [password] => self.log_in(DEFAULT_USER.as_bytes(), password)?,
             [user, password] => self.log_in(user, password)?,
             _ => return Err("ERR syntax error".into()),
         }
@@ -117,10 +128,10 @@ impl<'a> Identity<'a> {
 
 pub(super) fn auth(session: &mut Session, args: Args, batch: &mut Batch) -> Outcome {
     let mut out = session.writer(batch);
-    session.identity.auth(&args.to_vec(), &mut out).map(|()| None)
+    session.identity.auth(&args.to_vec(), &mut out).map(|()| END_BATCH)
 }
 
 pub(super) fn hello(session: &mut Session, args: Args, batch: &mut Batch) -> Outcome {
     let (mode, mut out) = (session.shared.config().redis_mode().to_string(), session.writer(batch));
-    session.identity.hello(&args.to_vec(), &mode, &mut out).map(|()| None)
+    session.identity.hello(&args.to_vec(), &mode, &mut out).map(|()| END_BATCH)
 }

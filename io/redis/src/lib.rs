@@ -13,6 +13,7 @@
 //! | `runner`, `calls`, `readers` | Taking those requests to the shards |
 //! | `blocking`, `lines` | Clients that wait for something to take, and their order |
 //! | `pubsub` | Subscribers, and the messages that are fetched for them |
+//! | `users` | What each user may do |
 //! | `sentinel` | Telling clients of a node that can commit |
 //! | `identity`, `client`, `info`, `config`, `describe`, `cluster`, `log`, `scripts`, `copies` | The other commands that the port answers or translates |
 //! | `clients`, `profile`, `stats`, `slowlog` | All connections: their memory, and what they have done |
@@ -49,6 +50,7 @@ mod stats;
 mod table;
 mod time;
 mod transaction;
+mod users;
 
 pub use defaults::apply_defaults;
-pub use port::{Port, machines};
+pub use port::{Port, machines, with_users};

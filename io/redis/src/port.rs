@@ -13,8 +13,9 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use futures_lite::future;
 use htring_io::service::ShardHandle;
-use htring_io::{Config, NodeBuilder, Password, RedisMode};
+use htring_io::{Config, NodeBuilder, RedisMode};
 use htring_kv::{HEADER_BYTES, Header, Machine, Placement, PortId};
+use htring_node::security::{self, Watch};
 use tokio::sync::Semaphore;
 
 use crate::batch::Target;
@@ -24,14 +25,13 @@ use crate::pubsub::{self, Hub, janitor};
 use crate::readers::Readers;
 use crate::slowlog::Slowlog;
 use crate::stats::Stats;
-use crate::{connection, runner, scripts, sentinel};
+use crate::{connection, runner, scripts, sentinel, users};
 
 /// How often a port looks whether the other ports of its node need it to free memory.
 const MEMORY_CHECK: Duration = Duration::from_millis(250);
 
 /// What all the ports of a node have in common.
 pub(super) struct Settings {
-    pub(super) password: Option<Password>,
     /// Goes into each request. See [`htring_kv::Header`].
     seed: [u8; 16],
     /// Tells this start of the node from earlier ones.
@@ -67,10 +67,16 @@ pub fn machines(config: &Config) -> impl Fn(u32) -> Machine + Clone + Send + Syn
     move |shard| Machine::new(Placement { shard, shards, shard_for: htring_client::shard_for })
 }
 
+/// Has the store keep native clients to their rights. A node needs this with or without a port.
+pub fn with_users(node: NodeBuilder) -> NodeBuilder {
+    security::restrict_with(node, users::restrict)
+}
+
 /// What all the connections of one port use.
 pub(super) struct Shared {
     pub(super) settings: Arc<Settings>,
     pub(super) shard: ShardHandle,
+    pub(super) credentials: Watch,
     pub(super) id: PortId,
     pub(super) address: SocketAddr,
     pub(super) clients: Clients,
@@ -133,10 +139,9 @@ impl Port {
         }
         let mut seed = [0; 16];
         getrandom::fill(&mut seed).map_err(io::Error::other)?;
-        let (password, started, ports) = (config.password()?, Instant::now(), listeners.len());
+        let (started, ports) = (Instant::now(), listeners.len());
         let incarnation = getrandom::u64().map_err(io::Error::other)?;
-        let settings =
-            Settings { password, seed, incarnation, started, ports, held_bytes: Arc::default() };
+        let settings = Settings { seed, incarnation, started, ports, held_bytes: Arc::default() };
         Ok(Some(Port { listeners, settings }))
     }
 
@@ -163,6 +168,7 @@ async fn serve(
     let shared = Rc::new(Shared {
         id: PortId { node: shard.node(), shard: shard.shard(), incarnation: settings.incarnation },
         address: listener.local_addr()?,
+        credentials: security::watch(&shard),
         lines: Lines::default(),
         hub: Hub::new(shard.config().shards()),
         event_classes: RefCell::default(),
@@ -178,11 +184,9 @@ async fn serve(
         settings,
     });
     crate::stats::report(&shared);
+    let listener = shard.listen(listener)?.with_refusal("-ERR max number of clients reached\r\n");
     let mut listener =
-        shard.listen(listener)?.with_refusal("-ERR max number of clients reached\r\n");
-    if shared.settings.password.is_some() {
-        listener = listener.with_login();
-    }
+        security::with_tls(listener.with_login(), "redis", b"-ERR this port requires TLS\r\n");
     let accept = async {
         loop {
             connection::start(listener.accept().await, &shared);
@@ -200,6 +204,7 @@ async fn serve(
         () = shard.stopping() => {}
         () = accept => {}
         () = share_memory => {}
+        () = users::follow_reloads(&shared) => {}
         () = janitor::tend(&shard, &shared.settings, &shared.event_classes) => {}
         () = sentinel::announce_switches(&shared) => {}
         () = sentinel::close_when_cut_off(&shared) => {}

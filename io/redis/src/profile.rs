@@ -2,10 +2,15 @@
 
 use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::time::Instant;
 
+use htring_config::DEFAULT_USER;
+use htring_kv::Rights;
 use htring_resp::Protocol;
 use tokio::sync::Notify;
+
+use crate::users::Account;
 
 /// How CLIENT UNBLOCK ends a wait.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,6 +23,8 @@ pub(super) struct Profile {
     pub(super) id: u64,
     pub(super) address: SocketAddr,
     pub(super) opened: Instant,
+    /// `None` until it has logged in.
+    pub(super) account: RefCell<Option<Account>>,
     /// Each is a word of printable ASCII, or empty.
     pub(super) name: RefCell<String>,
     pub(super) library: RefCell<[String; 2]>,
@@ -54,8 +61,18 @@ impl Profile {
             subscriptions: [0; 3],
             reads_locally: false,
         });
-        let (name, library, is_blocked, unblock, bell) = Default::default();
-        Profile { id, address, opened, name, library, state, is_blocked, unblock, bell }
+        let (account, name, library, is_blocked, unblock, bell) = Default::default();
+        Profile { id, address, opened, account, name, library, state, is_blocked, unblock, bell }
+    }
+
+    /// `None` if its user has all, or it has not logged in and so can run nothing that needs any.
+    pub(super) fn rights(&self) -> Option<Rc<Rights>> {
+        self.account.borrow().as_ref()?.rights.clone()
+    }
+
+    /// As in Redis, one that has not logged in counts as the default user.
+    pub(super) fn user_name(&self) -> String {
+        self.account.borrow().as_ref().map_or(DEFAULT_USER, |it| &it.user.name).to_owned()
     }
 
     pub(super) fn is_subscribed(&self) -> bool {

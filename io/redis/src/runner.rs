@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use std::{io, iter};
 
 use htring_io::{Error, Reply};
-use htring_kv::{Answer, Commands, Effect, HEADER_BYTES, MAX_REPLY_BYTES, Op, Stretch};
+use htring_kv::{Answer, Commands, Effect, HEADER_BYTES, MAX_REPLY_BYTES, Op, Rights, Stretch};
 use htring_resp::{Protocol, Writer};
 
 use crate::batch::{self, Batch, Part, Run, Target};
@@ -74,6 +74,8 @@ pub(super) struct Runner<'a> {
     pub(super) shared: &'a Shared,
     /// `None` for the port's own requests.
     profile: Option<Rc<Profile>>,
+    /// They go with each request. `None` allows everything.
+    pub(super) rights: Option<Rc<Rights>>,
     /// Set by READONLY.
     pub(super) reads_locally: bool,
     /// How long a reply the next request may have. It follows what the connection has needed.
@@ -88,6 +90,7 @@ impl<'a> Runner<'a> {
         Runner {
             shared,
             profile,
+            rights: None,
             reads_locally: false,
             reply_bytes: USUAL_REPLY_BYTES,
             outage: None,
@@ -227,7 +230,7 @@ impl<'a> Runner<'a> {
         scripts: &Scripts,
     ) -> Result<(), String> {
         let script = scripts.iter().find(|(sha, _)| op == Op::EvalLoaded && args[0] == sha);
-        let (_, text) = script.ok_or_else(|| not_understood(target, op))?;
+        let (_, text) = script.ok_or_else(|| self.not_understood(target, op))?;
         let mut load = batch::request(Op::ScriptLoad, iter::once(&text[..]));
         self.ask_ok(target, Route::Write, &mut load).await.map_err(|error| {
             // Whatever became of the loading, the script has not run.
@@ -262,11 +265,13 @@ impl<'a> Runner<'a> {
                 self.reply_bytes,
             ));
             // This connection's earlier writes have been answered, which is all the order it needs.
+            let enclosed = self.rights.as_ref().map(|rights| rights.enclose(request));
+            let sent = enclosed.as_deref().unwrap_or(request);
             let reply = match route {
-                Route::Write => handle.execute(shard, request).await,
-                Route::Alone => handle.execute_alone(shard, request).await,
-                Route::Query => handle.query(shard, request).await,
-                Route::Local => handle.query_local(shard, request).await,
+                Route::Write => handle.execute(shard, sent).await,
+                Route::Alone => handle.execute_alone(shard, sent).await,
+                Route::Query => handle.query(shard, sent).await,
+                Route::Local => handle.query_local(shard, sent).await,
             };
             let reply = reply.map_err(|error| {
                 let failure = self.fail(error, began);
@@ -337,7 +342,7 @@ impl<'a> Runner<'a> {
             Some(Answer { done: 1, replies, .. }) => Ok(replies.to_vec()),
             _ => {
                 let op = Commands::new(&request[HEADER_BYTES..]).next(&mut Vec::new());
-                Err(op.map_or(NOT_UNDERSTOOD, |op| not_understood(target, op)).into())
+                Err(op.map_or(NOT_UNDERSTOOD, |op| self.not_understood(target, op)).into())
             }
         }
     }
@@ -377,8 +382,9 @@ impl<'a> Runner<'a> {
         }
         self.shared.stats.count_errors(commands, &out.bytes[start..]);
     }
-}
 
-fn not_understood(target: Target, op: Op) -> &'static str {
-    if op.is_in_first_release() && target.database == 0 { NOT_UNDERSTOOD } else { TOO_NEW }
+    fn not_understood(&self, target: Target, op: Op) -> &'static str {
+        let is_old = op.is_in_first_release() && target.database == 0 && self.rights.is_none();
+        if is_old { NOT_UNDERSTOOD } else { TOO_NEW }
+    }
 }

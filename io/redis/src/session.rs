@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Instant;
 use std::{iter, mem};
 
-use htring_kv::{CURSOR_SHARD_BITS, DATABASES, Group, Keys, Op, Wait};
+use htring_kv::{CURSOR_SHARD_BITS, DATABASES, Group, Keys, Op, Rights, Wait};
 use htring_resp::{Args, Protocol, Writer, integer, wrong_arity};
 
 use crate::batch::{self, Batch, Target};
@@ -15,7 +15,7 @@ use crate::profile::{Profile, State};
 use crate::pubsub::Subscriber;
 use crate::table::{self, Command, Handler};
 use crate::transaction::{CROSS_SHARD, Transaction};
-use crate::{cluster, scripts};
+use crate::{cluster, scripts, users};
 
 pub(super) const NOT_AN_INTEGER: &str = "ERR value is not an integer or out of range";
 pub(super) const SYNTAX: &str = "ERR syntax error";
@@ -44,7 +44,7 @@ impl<'a> Session<'a> {
             shared,
             subscriber: Subscriber::new(shared, profile.id),
             last_command: profile.state.get().command,
-            identity: Identity::new(profile, shared.settings.password.as_ref()),
+            identity: Identity::new(profile, &shared.credentials),
             transaction: Transaction::default(),
             database: 0,
             is_muted: false,
@@ -127,19 +127,31 @@ impl<'a> Session<'a> {
         Err(format!("EXECABORT Transaction discarded because of: {cause}"))
     }
 
+    /// Runs a check, if the user lacks any right.
+    pub(super) fn authorize(
+        &mut self,
+        check: impl FnOnce(&Rights) -> Result<(), String>,
+    ) -> Result<(), String> {
+        let Some(rights) = self.identity.profile.rights() else { return Ok(()) };
+        self.abort_on(check(&rights))
+    }
+
     /// In RESP2 a reply could not be told from a message.
     fn only_listens(&self) -> bool {
         self.subscriber.is_subscribed() && self.identity.protocol == Protocol::Resp2
     }
 
     fn dispatch(&mut self, command: &Command, args: Args, batch: &mut Batch) -> Outcome {
-        let mut handler = command.handler;
+        let (mut handler, mut subcommand) = (command.handler, None);
         if !command.spec.subcommands.is_empty() && !args.is_empty() {
-            let subcommand = self.abort_on(command.spec.subcommand(args.at(0), args.len()))?;
-            if let Some((_, act)) = command.actions.filter(|(names, _)| names.contains(&subcommand))
-            {
+            let name = self.abort_on(command.spec.subcommand(args.at(0), args.len()))?;
+            if let Some((_, act)) = command.actions.filter(|(names, _)| names.contains(&name)) {
                 handler = Handler::Outside(act);
             }
+            subcommand = Some(name);
+        }
+        if !matches!(handler, Handler::Store(_)) {
+            self.authorize(|rights| users::check(rights, command.spec.name, subcommand))?;
         }
         match handler {
             Handler::Control(run) => run(self, args, batch),
@@ -184,7 +196,11 @@ impl<'a> Session<'a> {
     }
 
     /// Has the store run a command, now or at EXEC.
-    pub(super) fn store(&mut self, op: Op, args: Args, batch: &mut Batch) -> Outcome {
+    pub(super) fn store(&mut self, mut op: Op, args: Args, batch: &mut Batch) -> Outcome {
+        self.authorize(|rights| {
+            op = rights.form_of(op);
+            rights.check(op, args.len(), |at| args.at(at))
+        })?;
         let spec = op.spec();
         let shard = match op {
             Op::Move | Op::Swapdb if self.shared.is_cluster() => {
@@ -284,7 +300,8 @@ pub(super) fn watch(session: &mut Session, keys: Args, _: &mut Batch) -> Outcome
     if session.transaction.open {
         return Err("ERR WATCH inside MULTI is not allowed".into());
     }
-    let admitted = session.shard_of(Keys::All, keys).and_then(|shard| {
+    let allowed = session.authorize(|rights| rights.check(Op::Stamp, keys.len(), |at| keys.at(at)));
+    let admitted = allowed.and_then(|()| session.shard_of(Keys::All, keys)).and_then(|shard| {
         session.transaction.admit(shard, htring_kv::encoded_bytes(keys.iter())).map(|()| shard)
     });
     // A pipelined EXEC must not run unguarded.

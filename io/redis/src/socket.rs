@@ -10,6 +10,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use htring_io::service::Connection;
+use htring_node::security;
 use htring_resp::{Parser, Protocol};
 
 use crate::batch::RUN_BYTES;
@@ -46,12 +47,12 @@ pub(super) struct Socket<'a> {
 }
 
 impl<'a> Socket<'a> {
-    pub(super) fn new(stream: Connection, shared: &'a Shared, id: u64) -> Self {
+    pub(super) fn new(stream: Connection, admitted: bool, shared: &'a Shared, id: u64) -> Self {
         let (input, output) = Default::default();
         Socket {
             stream,
             shared,
-            admitted: shared.settings.password.is_none(),
+            admitted,
             id,
             input,
             output,
@@ -290,6 +291,7 @@ impl<'a> Socket<'a> {
     /// Sends the last replies, and gives the client a moment to see them.
     pub(super) async fn close(&mut self) -> io::Result<()> {
         self.flush().await?;
+        timeout(&self.shared.shard, MAX_STALL, security::flush(&self.stream)).await??;
         self.stream.shutdown()?;
         (self.input, self.output) = Default::default();
         self.input.reserve(FIRST_READ_BYTES);

@@ -12,7 +12,7 @@ use crate::batch::Batch;
 use crate::session::{self, Outcome, Session};
 use crate::{
     client, cluster, config, copies, describe, identity, info, log, pubsub, scripts, sentinel,
-    slowlog,
+    slowlog, users,
 };
 
 type Act = fn(&mut Session, Args, &mut Batch) -> Outcome;
@@ -75,6 +75,7 @@ use Handler::{Control, Outside, Reply};
 
 #[rustfmt::skip]
 const OF_THE_PORT: &[Command] = &[
+    row("acl", -2, Admin, Reply(users::acl)).costly().with(users::SUBCOMMANDS),
     row("asking", 1, Connection, Reply(cluster::asking)),
     row("auth", -2, Connection, Outside(identity::auth)).without_password(),
     row("client", -2, Connection, Reply(client::client)).costly()

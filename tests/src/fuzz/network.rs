@@ -13,7 +13,7 @@ use htring_core::wire::log::{Entries, Stored};
 use htring_core::wire::packed::Packed;
 use htring_core::wire::peer::Message;
 use htring_net::inbox::Inbox;
-use htring_net::secure::{DatagramOpener, DatagramSealer, Dialer, Keys, Listener};
+use htring_net::secure::{DatagramOpener, DatagramSealer, Dialer, Keys, Listener, NOISE_VERSION};
 
 use super::{join, parts};
 
@@ -127,7 +127,8 @@ pub(super) fn envelope(input: &[u8]) -> bool {
     let keys = Keys::new(secret.as_ref(), "fuzz", 0);
     let mut bits = bits;
     let mut tamper = |sent: &mut Vec<u8>| {
-        let part = bits.split_off(..bits.len().min(sent.len() + usize::from(mode >> 2))).unwrap();
+        let part =
+            bits.split_off(..bits.len().min(sent.len() + usize::from(mode >> 2 & 31))).unwrap();
         if mode & 2 != 0 {
             sent.clear();
         }
@@ -141,22 +142,28 @@ pub(super) fn envelope(input: &[u8]) -> bool {
     };
 
     let (mut sealer, mut opener) = (DatagramSealer::new(&keys), DatagramOpener::new(&keys));
-    opener.insert(sealer.salt(), ());
+    // The top bit chooses between the first release's cryptography and today's.
+    let version = if mode >> 7 == 0 { 1 } else { NOISE_VERSION };
+    if version == NOISE_VERSION {
+        sealer.adopt_key();
+    }
+    opener.insert(&sealer.sender(), ());
     let mut wire = Vec::new();
     sealer.seal(0, &mut wire, |out| out.extend(SENT));
     tamper(&mut wire);
     opener.open(0, &mut wire, |(), payload| receive(payload));
 
-    let (mut dialer, mut listener) = (Dialer::new(&keys, 1..=1, SENT), Listener::new(&keys, 1..=1));
+    let (mut dialer, mut listener) =
+        (Dialer::new(&keys, 1..=version, SENT), Listener::new(&keys, 1..=version));
     let (mut to_dialer, mut to_listener) = (BytesMut::new(), BytesMut::new());
     let mut carry = |wire: &mut Vec<u8>, to: &mut BytesMut| {
         tamper(wire);
         to.extend(wire.drain(..));
     };
     wire.clear();
-    for round in 0..3 {
+    for round in 0..4 {
         match dialer.advance(&mut to_dialer, &mut wire) {
-            Ok(None) if round < 2 => carry(&mut wire, &mut to_listener),
+            Ok(None) if round < 3 => carry(&mut wire, &mut to_listener),
             Ok(Some(accepted)) => {
                 receive(&accepted.answer);
                 break;
@@ -177,7 +184,7 @@ pub(super) fn envelope(input: &[u8]) -> bool {
 }
 
 pub(super) fn envelope_seeds() -> Vec<Vec<u8>> {
-    [0, 1].map(|mode| [vec![mode], vec![0; 400]].concat()).into()
+    [0, 1, 128].map(|mode| [vec![mode], vec![0; 400]].concat()).into()
 }
 
 /// However a stream is cut into reads, the same frames come out of it.

@@ -25,6 +25,8 @@ pub struct Builder {
     pub(super) mtu: Option<u32>,
     pub(super) secure: bool,
     pub(super) has_retention: bool,
+    /// Each name, with the other lines of its section.
+    pub(super) users: Vec<(&'static str, String)>,
     unicast: bool,
     rows: Vec<u32>,
     services: bool,
@@ -120,6 +122,30 @@ impl Builder {
         Self { secure: true, ..self }
     }
 
+    /// Uses TLS, with one certificate for all nodes.
+    pub fn tls(self) -> Self {
+        let files = [("ca_file", "ca.crt"), ("cert_file", "node.crt"), ("key_file", "node.key")];
+        files.into_iter().fold(self, |builder, (key, file)| builder.set("tls", key, file))
+    }
+
+    /// Adds a user or replaces it. Without `keys` it has them all.
+    pub fn user(self, name: &'static str, access: &str, keys: &[&str]) -> Self {
+        let mut lines = format!("password_file = \"{name}.pw\"\naccess = {access:?}\n");
+        lines.extend((!keys.is_empty()).then(|| format!("keys = {keys:?}\n")));
+        let mut builder = self.without_user(name).secure();
+        builder.users.push((name, lines));
+        builder
+    }
+
+    pub fn without_user(mut self, name: &str) -> Self {
+        self.users.retain(|user| user.0 != name);
+        self
+    }
+
+    pub fn password_of(user: &str) -> String {
+        if user == "default" { Self::PASSWORD.to_owned() } else { format!("{user}'s-password") }
+    }
+
     /// Gives each node a `redis` and an `http` port.
     pub fn services(self) -> Self {
         Self { services: true, ..self }
@@ -133,7 +159,7 @@ impl Builder {
         self.set("storage", "segment_size", size)
     }
 
-    /// Sets any key: at the top with `""`, or in `"storage"`, `"redis"`, `"streams"` or every `"lan"`.
+    /// Sets any key: at the top with `""`, in the section of that name, or in every `"lan"`.
     pub fn set(
         mut self,
         section: &'static str,
@@ -164,16 +190,19 @@ impl Builder {
             settings.map(|(_, key, value)| format!("{key} = {value}\n")).collect()
         };
         let mut text = section("");
-        if self.secure || self.lans > 0 {
-            text += "secret_file = \"cluster.key\"\npassword_file = \"clients.pw\"\n";
+        for (key, file) in [("secret_file", "cluster.key"), ("password_file", "clients.pw")] {
+            if (self.secure || self.lans > 0) && !text.contains(key) {
+                text += &format!("{key} = {file:?}\n");
+            }
+        }
+        for (name, lines) in &self.users {
+            text += &format!("[[user]]\nname = {name:?}\n{lines}");
         }
         text += &format!("[storage]\n{}[redis]\n{}", section("storage"), section("redis"));
-        // The first release does not know this section.
-        text.extend(
-            Some(section("streams"))
-                .filter(|it| !it.is_empty())
-                .map(|it| format!("[streams]\n{it}")),
-        );
+        // The first release does not know these sections.
+        for name in ["streams", "tls"].into_iter().filter(|name| !section(name).is_empty()) {
+            text += &format!("[{name}]\n{}", section(name));
+        }
         for lan in (0..self.lans).filter(|_| !self.unicast) {
             text += &format!("[[lan]]\ngroup = \"239.77.0.{}:7400\"\n{}", lan + 1, section("lan"));
         }

@@ -13,7 +13,8 @@ use tempfile::TempDir;
 
 use super::builder::Placement;
 use super::{
-    Builder, Ended, LoadBuilder, Network, PATIENCE, Process, htring, htring_path, scratch,
+    Authority, Builder, Ended, LoadBuilder, Network, PATIENCE, Process, htring, htring_path,
+    scratch,
 };
 
 /// How much of each node's log a failing test prints.
@@ -30,6 +31,7 @@ pub struct Cluster {
     config: Config,
     pub(super) plan: Builder,
     first_cpu: usize,
+    authority: Authority,
     placement: Placement,
     dir: TempDir,
 }
@@ -50,25 +52,30 @@ impl Cluster {
             }
         };
         let dir = scratch();
-        let key: Vec<u8> = (0..32).map(|_| fastrand::u8(..)).collect();
-        for (name, bytes) in
-            [("cluster.key", &key[..]), ("clients.pw", Builder::PASSWORD.as_bytes())]
-        {
-            // Made private, as a node may warn of a secret that others can read.
-            let private = tempfile::NamedTempFile::new_in(&dir).unwrap();
-            fs::write(&private, bytes).unwrap();
-            private.persist(dir.path().join(name)).unwrap();
-        }
         let config = Config::parse(&plan.text(&placement), dir.path()).unwrap();
-        let (running, frozen, logs, clients) = Default::default();
+        let (running, frozen, logs, clients, authority) = Default::default();
         let first_cpu = fastrand::usize(..1024);
-        let mut cluster =
-            Self { running, frozen, logs, clients, config, plan, first_cpu, placement, dir };
+        let mut cluster = Self {
+            running,
+            frozen,
+            logs,
+            clients,
+            config,
+            plan,
+            first_cpu,
+            authority,
+            placement,
+            dir,
+        };
+        cluster.make_credentials();
         cluster.write_file();
         cluster
     }
 
     fn write_file(&mut self) {
+        for (name, ..) in &self.plan.users {
+            self.put(&format!("{name}.pw"), Builder::password_of(name));
+        }
         // A node may be reading the file just now.
         let draft = self.dir().join("cluster.new");
         fs::write(&draft, self.plan.text(&self.placement)).unwrap();
@@ -77,6 +84,17 @@ impl Cluster {
         let client =
             |id| Client::builder(&self.config).node(id).timeout(PATIENCE).connect().unwrap();
         self.clients = self.ids().into_iter().map(|id| (id, client(id))).collect();
+    }
+
+    /// Rewrites the cluster file. The nodes that run know nothing of it.
+    pub fn change_file(&mut self, change: impl FnOnce(Builder) -> Builder) {
+        self.plan = change(self.plan.clone());
+        self.write_file();
+    }
+
+    /// It has issued `node.crt`, and is in `ca.crt`.
+    pub fn authority(&self) -> &Authority {
+        &self.authority
     }
 
     /// Adds a node to the cluster file and returns its id. It is neither started nor a member.

@@ -17,8 +17,10 @@
 
 #![allow(missing_docs, reason = "only tests use it, and a name says what most of it does")]
 
+mod authority;
 mod builder;
 mod cluster;
+mod credentials;
 mod disk;
 mod history;
 mod isolation;
@@ -30,6 +32,7 @@ mod stream;
 use std::fmt::Display;
 use std::time::{Duration, Instant};
 
+pub use authority::{Authority, Certified};
 pub use builder::Builder;
 pub use cluster::Cluster;
 pub use disk::{Ext4Disk, SmallDisk, StallingDisk, files_under, flip_bit, scratch};

@@ -34,6 +34,7 @@ pub fn htring_path() -> PathBuf {
 pub fn htring(args: impl IntoIterator<Item: AsRef<OsStr>>) -> Command {
     let mut command = Command::new(htring_path());
     command.args(args).env_remove("HTRING_CONFIG").env_remove("HTRING_LOG_FORMAT");
+    command.env_remove("HTRING_USER").env_remove("NOTIFY_SOCKET");
     command.envs(THIS_PROGRAM.get().map(|(variable, _)| (variable, "1")));
     command
 }

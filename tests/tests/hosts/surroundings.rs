@@ -108,7 +108,7 @@ fn a_node_stops_and_says_why_when_its_directory_is_unmounted() {
 fn a_node_outlives_a_hangup() {
     let mut cluster = Cluster::builder().replicas(1).start();
     cluster.process(1).signal(Signal::HUP);
-    cluster.wait_until("the node to log it", || cluster.log(1).contains("ignored SIGHUP"));
+    cluster.wait_until("the node to log it", || cluster.log(1).contains("reloaded the secrets"));
     cluster.client().append(0, b"x").wait().unwrap();
     cluster.stop(1);
 }

@@ -68,7 +68,7 @@ fn upgrades_under_load(builder: Builder) {
     cluster.wait_for_exit(4).assert_fails(1, &["version 2"]);
     cluster.wipe(4);
     cluster.start_program(4, &old);
-    cluster.wait_until("it to be refused", || cluster.log(4).contains("upgrade that node"));
+    cluster.wait_until("it to be refused", || cluster.log(4).contains("upgrade the older one"));
     assert_eq!(cluster.view(4, 0).unwrap().delivered, 0);
     cluster.stop(4);
     cluster.start(4);

@@ -47,7 +47,10 @@ pub(super) async fn pubsub(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) ->
         for subscription in channels.of_scope(scope) {
             view.meter().charge(VISIT);
             let name = subscription.name;
-            if matches_paced(pattern, name, view.meter()).await && names.last() != Some(&name) {
+            let is_shown =
+                scope == Scope::Pattern || view.rights.is_none_or(|it| it.has_channel(name));
+            let is_new = is_shown && names.last() != Some(&name);
+            if matches_paced(pattern, name, view.meter()).await && is_new {
                 names.push(name);
             }
         }

@@ -71,7 +71,7 @@ impl<'a> Found<'a> {
 pub(super) async fn keys(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let (mut found, pattern) = (Found::default(), check_pattern(args[0])?);
     for entry in view.walk(0) {
-        let item = entry.is_alive(view.now_ms()).then_some((entry.key(), None));
+        let item = view.shows(entry).then_some((entry.key(), None));
         found.offer(item, pattern, view.meter()).await;
         if found.reply_bytes > MAX_REPLY_BYTES {
             break;
@@ -150,7 +150,7 @@ pub(super) async fn scan(view: View<'_>, args: Args<'_>, out: &mut Out<'_>) -> D
     let scan = Scan::parse(args.op, &args, view.meter()).await?;
     let items = view.walk(scan.first_hash()).map(|entry| {
         let is_wanted = scan.type_name.is_none_or(|name| is(name, entry.type_name()));
-        (entry.hash, (is_wanted && entry.is_alive(view.now_ms())).then_some((entry.key(), None)))
+        (entry.hash, (is_wanted && view.shows(entry)).then_some((entry.key(), None)))
     });
     scan.answer(items, view.meter(), out).await
 }

@@ -19,9 +19,9 @@ static CALLABLE: LazyLock<Names<Op>> = LazyLock::new(|| {
 });
 
 /// Commands of the port, which concern a connection or a node.
-const OF_THE_PORT: &str = "auth client cluster command config discard exec hello info log.append \
-    log.read multi psubscribe punsubscribe quit readonly readwrite reset role script sentinel \
-    slowlog ssubscribe subscribe sunsubscribe unsubscribe unwatch waitaof watch";
+const OF_THE_PORT: &str = "acl auth client cluster command config discard exec hello info \
+    log.append log.read multi psubscribe punsubscribe quit readonly readwrite reset role script \
+    sentinel slowlog ssubscribe subscribe sunsubscribe unsubscribe unwatch waitaof watch";
 
 fn parse_sha(text: &[u8]) -> Option<Sha> {
     Sha::try_from(text).ok().map(|sha| sha.map(|digit| digit.to_ascii_lowercase()))
@@ -173,6 +173,8 @@ async fn call(
         return Err("ERR a command holds at most 8 MiB".into());
     } else if spec.group == Group::Scripting {
         return Err(NOT_ALLOWED.into());
+    } else if let Some(Err(error)) = view.rights.map(|it| it.check(op, all.len(), |at| all[at])) {
+        return Err(error.into());
     } else if spec.writes() && !may_write {
         return Err("ERR Write commands are not allowed from read-only scripts.".into());
     } else if matches!(op, Op::Xread | Op::Xreadgroup) && Read::parse(args)?.block.is_some() {

@@ -60,6 +60,7 @@ fn look_up<'v>(
     let arrow = memchr::memmem::find(rest, b"->").filter(|at| at + 2 < rest.len());
     let key = [&pattern[..star], element, &rest[..arrow.unwrap_or(rest.len())]].concat();
     view.meter().charge(pattern.len() + key.len());
+    view.rights.map_or(Ok(()), |rights| rights.check_key(&key))?;
     view.check_shard(&key)?;
     Ok(match arrow {
         None => view.string(&key).unwrap_or(None),

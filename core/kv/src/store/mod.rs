@@ -18,7 +18,6 @@ pub(crate) use self::draft::Draft;
 pub(crate) use self::view::{View, WRONG_TYPE};
 pub(crate) use self::write::Expiry;
 use crate::channels::Channels;
-use crate::digest;
 use crate::events::{Class, Notices};
 use crate::machine::Placement;
 use crate::marks::Marks;
@@ -26,6 +25,7 @@ use crate::meter::Meter;
 use crate::scripts::Scripts;
 use crate::trie::Trie;
 use crate::types::stream::Retention;
+use crate::{Rights, digest};
 
 /// How many databases there are.
 pub const DATABASES: usize = 16;
@@ -90,6 +90,8 @@ pub(crate) struct Request {
     /// Writes that could take the store past this are refused.
     pub(crate) memory_bytes: u64,
     pub(crate) overdraft_bytes: u64,
+    /// `None` allows everything.
+    rights: Option<Rights>,
     /// It rises with whatever could not be done again as if it were the first time.
     pub(crate) changes: u64,
     /// How many random numbers have been drawn. Only a write starts it again.
@@ -97,8 +99,8 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    pub(crate) fn new(memory_bytes: u64) -> Request {
-        Request { memory_bytes, ..Request::default() }
+    pub(crate) fn new(memory_bytes: u64, rights: Option<Rights>) -> Request {
+        Request { memory_bytes, rights, ..Request::default() }
     }
 }
 
@@ -167,6 +169,7 @@ impl Store {
             now_us: self.clock_us,
             database: self.request.database,
             reader: Reader::Command,
+            rights: self.request.rights.as_ref(),
         }
     }
 

@@ -10,7 +10,7 @@ use crate::meter::{LOOKUP, Meter};
 use crate::trie::Totals;
 use crate::types::Kind;
 use crate::types::stream::Cursor;
-use crate::{digest, marks};
+use crate::{Rights, digest, marks};
 
 pub(crate) const WRONG_TYPE: &str =
     "WRONGTYPE Operation against a key holding the wrong kind of value";
@@ -22,6 +22,8 @@ pub(crate) struct View<'a> {
     pub(crate) now_us: u64,
     pub(crate) database: usize,
     pub(crate) reader: Reader,
+    /// `None` allows everything. The keys that a command names have been checked before it runs.
+    pub(crate) rights: Option<&'a Rights>,
 }
 
 impl<'a> View<'a> {
@@ -81,6 +83,11 @@ impl<'a> View<'a> {
     pub(crate) fn collection<T: Kind>(self, key: &[u8]) -> Result<Option<&'a T>, &'static str> {
         let of_kind = |entry: &'a Entry| entry.collection().and_then(|it| T::of(it));
         self.get(key).map(|entry| of_kind(entry).ok_or(WRONG_TYPE)).transpose()
+    }
+
+    /// Whether a list of keys may show this entry.
+    pub(crate) fn shows(self, entry: &Entry) -> bool {
+        entry.is_alive(self.now_ms()) && self.rights.is_none_or(|it| it.has_key(entry.key()))
     }
 
     /// For a key that no client has named, and so no port has routed.

@@ -1,29 +1,34 @@
-//! Authentication and encryption between nodes: AES-256-GCM, under keys from HKDF-SHA-256.
+//! Authentication and encryption between nodes.
 //!
-//! Every key mixes the cluster's secret, its name and the shard with fresh randomness, and numbers
-//! its messages from 0. So no nonce repeats under a key, and nothing has to be kept across
-//! restarts. There is no forward secrecy: whoever learns the secret can read recorded traffic.
+//! | Traffic | Protected by | A key lasts for |
+//! |---|---|---|
+//! | TCP | Noise, through snow, with the cluster's secret as the pre-shared key | 2^16 records |
+//! | Multicast | AES-256-GCM, under a key that each sender draws and hands out through Noise | 2^20 datagrams |
+//!
+//! The first release derived all keys from the secret, and never changed them. That is still
+//! spoken, but only until the shard's feature level shows that no such node is left.
 
 mod datagram;
 mod handshake;
 mod record;
 
-use htring_config::Reveal;
+use htring_config::{Reveal, Secret};
 use ring::{aead, digest, hkdf};
 
-pub use datagram::{DatagramOpener, DatagramSealer, Dropped, Salt, SenderTag};
+pub use datagram::{DatagramKey, DatagramOpener, DatagramSealer, Dropped, Salt, Sender, SenderTag};
 pub(super) use datagram::{SENDER_TAG_OFFSET, datagram_length};
-pub use handshake::{Accepted, Dialer, Greeting, HandshakeError, Listener, MAX_GREETING_BYTES};
-pub use record::{BadRecord, MAX_RECORD_BYTES, RecordOpener, RecordSealer};
-
-use htring_config::Secret;
+pub use handshake::{
+    Accepted, Dialer, Greeting, HandshakeError, Listener, MAX_GREETING_BYTES, NOISE_VERSION,
+};
+pub use record::{BadRecord, MAX_RECORD_BYTES, Records};
 
 const TAG_BYTES: usize = 16;
 
 /// What all the keys of one shard of one cluster come from.
 #[derive(Clone, Debug)]
 pub struct Keys {
-    root: Option<hkdf::Prk>,
+    /// One for each secret that is valid.
+    roots: Vec<hkdf::Prk>,
     /// A hash, so that a stranger who connects does not learn the name.
     cluster: [u8; 16],
     shard: u32,
@@ -31,18 +36,40 @@ pub struct Keys {
 
 impl Keys {
     /// Without a secret nothing is encrypted, but clusters and shards are still told apart.
-    pub fn new(secret: Option<&Secret>, cluster_name: &str, shard: u32) -> Keys {
+    pub fn new<'a>(
+        secrets: impl IntoIterator<Item = &'a Secret>,
+        cluster_name: &str,
+        shard: u32,
+    ) -> Keys {
         let extractor = hkdf::Salt::new(hkdf::HKDF_SHA256, b"htring");
-        let root = secret.map(|secret| extractor.extract(secret.reveal()));
-        Keys { root, cluster: hash(&[b"htring cluster", cluster_name.as_bytes()]), shard }
+        let roots = secrets.into_iter().map(|secret| extractor.extract(secret.reveal())).collect();
+        Keys { roots, cluster: hash(&[b"htring cluster", cluster_name.as_bytes()]), shard }
     }
 
-    /// `purpose` fixes the length of `fresh`, so that no two inputs run together the same way.
+    fn has_secret(&self) -> bool {
+        !self.roots.is_empty()
+    }
+
+    /// A secret may have any length, and Noise takes 32 bytes.
+    fn pre_shared_keys(&self) -> impl Iterator<Item = [u8; 32]> {
+        self.roots.iter().map(|root| {
+            let mut key = [0; 32];
+            let okm = root.expand(&[b"noise   "], hkdf::HKDF_SHA256);
+            okm.and_then(|okm| okm.fill(&mut key)).expect("a key is short");
+            key
+        })
+    }
+
+    /// A key of the first release, which knew one secret. `purpose` fixes the length of `fresh`, so
+    /// that no two inputs run together the same way.
     fn derive(&self, purpose: &[u8; 8], fresh: &[u8]) -> Option<aead::LessSafeKey> {
         let info = [purpose, &self.cluster[..], &self.shard.to_le_bytes(), fresh];
-        let key = self.root.as_ref()?.expand(&info, &aead::AES_256_GCM).expect("a key is short");
-        Some(aead::LessSafeKey::new(key.into()))
+        Some(expand(self.roots.first()?, &info))
     }
+}
+
+fn expand(root: &hkdf::Prk, info: &[&[u8]]) -> aead::LessSafeKey {
+    aead::LessSafeKey::new(root.expand(info, &aead::AES_256_GCM).expect("a key is short").into())
 }
 
 fn hash<const N: usize>(parts: &[&[u8]]) -> [u8; N] {

@@ -1,18 +1,22 @@
 //! Who is let in.
 
-use htring_config::Password;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use htring_config::{DEFAULT_USER, User};
 use htring_core::text::quoted;
 use htring_core::types::NodeId;
-use htring_core::wire::client::{Hello, Welcome};
+use htring_core::wire::client::{Hello, Login, Opening, Welcome};
 
 use crate::resources::ShardResources;
+use crate::security::Watch;
 
 pub(super) struct Authenticator {
     node: NodeId,
     name: String,
     shards: u32,
     shard: u32,
-    password: Option<Password>,
+    pub(super) credentials: Watch,
 }
 
 impl Authenticator {
@@ -22,33 +26,48 @@ impl Authenticator {
             name: resources.config.name().to_owned(),
             shards: resources.config.shards(),
             shard: resources.shard,
-            password: resources.password.clone(),
+            credentials: resources.keyring.watch(),
         }
     }
 
-    pub(super) fn answer(&self, hello: &Hello) -> Result<Welcome, String> {
-        let Self { node, name, shards, shard, .. } = self;
-        let same_file = "use the same cluster file as the nodes";
-        // The password comes first, so that a stranger learns nothing about the cluster.
-        let reason = match &self.password {
-            Some(_) if hello.password.is_empty() => {
-                "the cluster needs a password; set `password_file` in the cluster file".to_owned()
+    /// A client in this process has no address, and is no user: it may do all that the node may.
+    pub(super) fn answer(
+        &self,
+        opening: Opening,
+        from: Option<IpAddr>,
+    ) -> Result<(Welcome, Option<Arc<User>>), String> {
+        let login = match opening {
+            Opening::Login(login) => login,
+            Opening::Hello(Hello { name, shards, shard, password }) => {
+                Login { name, shards, shard, user: DEFAULT_USER.to_owned(), password }
             }
-            Some(password) if !password.matches(&hello.password) => {
-                "the password is wrong; use the same `password_file` as the nodes".to_owned()
-            }
-            _ if hello.name != *name => {
-                let (ours, theirs) = (quoted(name), quoted(&hello.name));
-                format!("the cluster's name is {ours}, not {theirs}; {same_file}")
-            }
-            _ if hello.shards != *shards => {
-                format!("the cluster has shards = {shards}, not {}; {same_file}", hello.shards)
-            }
-            _ if hello.shard != *shard => {
-                format!("this port serves shard {shard}, not {}; {same_file}", hello.shard)
-            }
-            _ => return Ok(Welcome { node: *node }),
         };
-        Err(reason)
+        // The password comes first, so that a stranger learns nothing about the cluster.
+        let user = from.map(|from| self.log_in(&login, from)).transpose()?;
+        let Self { node, name, shards, shard, .. } = self;
+        let reason = if login.name != *name {
+            format!("the cluster's name is {}, not {}", quoted(name), quoted(&login.name))
+        } else if login.shards != *shards {
+            format!("the cluster has shards = {shards}, not {}", login.shards)
+        } else if login.shard != *shard {
+            format!("this port serves shard {shard}, not {}", login.shard)
+        } else {
+            return Ok((Welcome { node: *node }, user));
+        };
+        Err(format!("{reason}; use the same cluster file as the nodes"))
+    }
+
+    fn log_in(
+        &self,
+        Login { user, password, .. }: &Login,
+        from: IpAddr,
+    ) -> Result<Arc<User>, &str> {
+        self.credentials.log_in(("client", from), user.as_bytes(), password).ok_or(match &**user {
+            _ if password.is_empty() => {
+                "the cluster needs a password; set `password_file` in the cluster file"
+            }
+            DEFAULT_USER => "the password is wrong; use the same `password_file` as the nodes",
+            _ => "the user or its password is wrong; use the same [[user]] as the nodes",
+        })
     }
 }

@@ -1,15 +1,20 @@
 //! One client's connection: what it has sent, what it is owed, and what waits to reach it.
 
 use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use htring_config::User;
 use htring_core::types::{Moment, Offset};
 use htring_core::wire::client::{MAX_REQUEST_FRAME_BYTES, Request, Response};
 use htring_net::inbox::{Inbox, invalid};
 use htring_net::outbox::{COPY_BYTES, Outbox};
 use htring_net::stream::Stream;
 
-/// Holds the longest name and password. It is all the memory that a stranger gets.
+use super::rights::Denial;
+
+/// Holds the longest names and password. Besides TLS, it is all the memory that a stranger gets.
 pub(super) const MAX_HELLO_BYTES: usize = 1024;
 
 /// With this much unwritten, the client must read before more of its requests are taken.
@@ -35,9 +40,13 @@ pub(super) enum Wait {
 
 pub(super) struct Connection {
     pub(super) stream: Stream,
-    /// It comes from this process, and counts against no limit.
-    pub(super) local: bool,
+    /// `None` if it comes from this process, and so counts against no limit.
+    pub(super) from: Option<IpAddr>,
     pub(super) welcomed: bool,
+    /// Who has logged in, if it comes from another process.
+    pub(super) user: Option<Arc<User>>,
+    /// A client takes the refusal of a write to mean that none behind it will run either.
+    pub(super) denial: Option<Denial>,
     pub(super) wait: Wait,
     pub(super) inbox: Inbox,
     /// The next request, which could not be handed over yet.
@@ -57,11 +66,13 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(stream: Stream, local: bool, now: Moment) -> Self {
+    pub(super) fn new(stream: Stream, from: Option<IpAddr>, now: Moment) -> Self {
         Self {
             stream,
-            local,
+            from,
             welcomed: false,
+            user: None,
+            denial: None,
             wait: Wait::Input,
             inbox: Inbox::new(MAX_HELLO_BYTES),
             held: None,
@@ -75,8 +86,12 @@ impl Connection {
         }
     }
 
-    pub(super) fn welcome(&mut self) {
-        self.welcomed = true;
+    pub(super) fn is_local(&self) -> bool {
+        self.from.is_none()
+    }
+
+    pub(super) fn welcome(&mut self, user: Option<Arc<User>>) {
+        (self.welcomed, self.user) = (true, user);
         self.inbox.set_limit(MAX_REQUEST_FRAME_BYTES);
     }
 
@@ -90,7 +105,11 @@ impl Connection {
     /// Fails if the request that is arriving never will. The client cannot tell, since it hears
     /// that the node is alive.
     pub(super) fn check_input(&mut self, now: Moment) -> io::Result<()> {
-        if self.wait == Wait::Input && !self.local { self.inbox.check(now, 0, 1) } else { Ok(()) }
+        if self.wait == Wait::Input && !self.is_local() {
+            self.inbox.check(now, 0, 1)
+        } else {
+            Ok(())
+        }
     }
 
     /// Whether the client has sent something that it has no answer to.

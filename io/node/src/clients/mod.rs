@@ -1,7 +1,9 @@
 //! One shard's clients. All of them share a bounded amount of memory, and take turns.
 
+mod admission;
 mod authenticator;
 mod connection;
+mod rights;
 #[cfg(test)]
 mod tests;
 
@@ -11,17 +13,18 @@ use std::time::Duration;
 
 use htring_core::types::{ClientId, Moment, Offset};
 use htring_core::wire::client::{Alive, Rejected, Request, Response};
-use htring_net::connections::{Connections, Id, Policy, is_descriptor_scarce};
+use htring_net::connections::{Connections, Id, Policy};
 use htring_net::inbox::{READ_AHEAD_BYTES, invalid};
 use htring_net::poller::Token;
 use htring_net::stream::Readiness;
-use socket2::Socket;
+use htring_net::tls::Handshakes;
 
 use crate::backend::Backend;
 use crate::resources::ShardResources;
 use crate::turn::Turn;
 use authenticator::Authenticator;
 use connection::{Connection, MAX_HELLO_BYTES, Wait};
+use rights::Guard;
 
 /// For frames that are arriving or wait for room. A frame as small as a hello is not counted.
 const RECEIVE_BUDGET_BYTES: usize = 32 << 20;
@@ -44,13 +47,15 @@ const POLICY: Policy = Policy {
     stranger_limit: Duration::from_secs(3),
     keepalive: Duration::from_secs(10),
 };
-const ACCEPTS_PER_TURN: usize = 32;
 
 /// With a sweep every 50 ms, a client that is owed a response hears something every 250 ms.
 const ALIVE_AFTER: Duration = Duration::from_millis(200);
 
 pub(super) struct Clients {
     authenticator: Authenticator,
+    guard: Guard,
+    handshakes: Handshakes,
+    next_expiry_check: Moment,
     max_clients: usize,
     connections: Connections<Connection>,
     /// Welcomed connections from other processes.
@@ -69,6 +74,9 @@ impl Clients {
     pub(super) fn new(resources: &ShardResources, turn: &Turn) -> io::Result<Self> {
         Ok(Self {
             authenticator: Authenticator::new(resources),
+            guard: Guard::new(resources),
+            handshakes: Handshakes::default(),
+            next_expiry_check: Moment::default(),
             max_clients: resources.config.max_clients(),
             connections: Connections::new([&resources.client_listener], &turn.registry, POLICY)?,
             admitted: 0,
@@ -89,8 +97,8 @@ impl Clients {
         let Token::Client(place) = token else { return self.connections.notice_ports() };
         let Some(id) = self.connections.at(place) else { return };
         let connection = &mut self.connections[id];
-        connection.stream.notice(readiness);
-        if connection.wait == Wait::Input && readiness.is_readable() {
+        self.handshakes.notice(id, &mut connection.stream, readiness);
+        if connection.wait == Wait::Input && connection.stream.is_readable() {
             connection.wait = Wait::Visit;
             self.to_visit.push_back(id);
         }
@@ -99,40 +107,10 @@ impl Clients {
         }
     }
 
-    /// Takes a connection that has yet to say hello.
-    pub(super) fn adopt(&mut self, socket: Socket, local: bool, turn: &Turn) -> Option<Id> {
-        self.connections.add(socket, turn.now, |_, stream| Connection::new(stream, local, turn.now))
-    }
-
-    fn accept(&mut self, shard: &impl Backend, turn: &mut Turn) {
-        for _ in 0..ACCEPTS_PER_TURN {
-            let Some((socket, _)) = self.connections.accept() else { return };
-            let scarce = is_descriptor_scarce(&socket);
-            if let Some(id) = self.adopt(socket, false, turn).filter(|_| scarce) {
-                let reason = "the node is at its limit of open files; raise `ulimit -n`";
-                turn.warn(format!("turning clients away: {reason}"));
-                self.reject(id, Rejected { reason: reason.into(), retry: true }, shard, turn);
-                // Strangers may be what holds the descriptors.
-                if let Some(id) = self.connections.oldest_stranger() {
-                    turn.counters.clients_refused += 1;
-                    self.close(id, shard);
-                }
-            }
-            self.drop_strangers(shard, turn);
-        }
-        turn.unfinished = true;
-    }
-
-    fn drop_strangers(&mut self, shard: &impl Backend, turn: &mut Turn) {
-        while let Some(id) = self.connections.unwelcome(turn.now) {
-            turn.counters.clients_refused += 1;
-            self.close(id, shard);
-        }
-    }
-
     /// Accepts, reads and hands requests over, for one turn.
     pub(super) fn receive(&mut self, shard: &impl Backend, turn: &mut Turn) {
         self.accept(shard, turn);
+        self.shake_hands(shard, turn);
         let mut spent_bytes = 0;
         while spent_bytes < TURN_BYTES {
             self.grant_memory();
@@ -151,6 +129,7 @@ impl Clients {
     /// Whether [`receive`](Self::receive) has work without a new event.
     pub(super) fn can_go_on(&mut self, shard: &impl Backend) -> bool {
         !self.to_visit.is_empty()
+            || !self.handshakes.is_empty()
             || (!self.need_room.is_empty() && shard.has_room())
             || self.next_for_memory().is_some()
     }
@@ -192,8 +171,11 @@ impl Clients {
         }
         let (mut bytes, mut first_for_room) = (0, first_for_room);
         let outcome = loop {
-            let step = match self.connections[id].next_request() {
-                Ok(Some(request)) => self.hand_over(id, request, &mut first_for_room, shard, turn),
+            let connection = &mut self.connections[id];
+            let opening = if connection.welcomed { None } else { connection.inbox.pop() };
+            let step = match connection.next_request() {
+                _ if let Some(frame) = opening => self.greet(id, frame, turn).map(|()| None),
+                Ok(Some(request)) => self.hand_over(id, request, &mut first_for_room, shard),
                 Ok(None) => self.read(id, &mut bytes, turn),
                 Err(error) => Err(error),
             };
@@ -246,14 +228,13 @@ impl Clients {
     fn hand_over(
         &mut self,
         id: Id,
-        request: Request,
+        mut request: Request,
         first_for_room: &mut bool,
         shard: &impl Backend,
-        turn: &mut Turn,
     ) -> io::Result<Option<Wait>> {
         let connection = &mut self.connections[id];
         if !connection.welcomed || matches!(request, Request::Hello(_)) {
-            return self.greet(id, &request, turn).map(|()| None);
+            return Err(invalid(admission::ONE_HELLO));
         }
         let mut may_submit =
             || (std::mem::take(first_for_room) || self.need_room.is_empty()) && shard.has_room();
@@ -263,36 +244,28 @@ impl Clients {
             _ => {
                 self.set_aside_bytes -= std::mem::take(&mut connection.set_aside_bytes);
                 connection.owe(&request, self.log_end);
-                shard.handle_request(ClientId(id.0), request);
+                let (client, is_write) = (ClientId(id.0), matches!(request, Request::Submit(_)));
+                let verdict = match (&connection.denial, &connection.user) {
+                    (Some(denial), _) if is_write => Err(denial.clone()),
+                    (_, Some(user)) if !user.rights.are_all() => {
+                        self.guard.check(&user.rights, shard.level(), &mut request)
+                    }
+                    _ => Ok(()),
+                };
+                match verdict {
+                    Ok(()) => shard.handle_request(client, request),
+                    Err(denial) => {
+                        if is_write {
+                            connection.denial = Some(denial.clone());
+                        }
+                        self.reply(client, rights::refuse(&request, denial));
+                    }
+                }
                 return Ok(None);
             }
         };
         connection.held = Some(request);
         Ok(Some(wait))
-    }
-
-    fn greet(&mut self, id: Id, request: &Request, turn: &mut Turn) -> io::Result<()> {
-        let connection = &mut self.connections[id];
-        let (Request::Hello(hello), false) = (request, connection.welcomed) else {
-            return Err(invalid("a connection starts with one hello"));
-        };
-        let welcome = self.authenticator.answer(hello).map_err(invalid)?;
-        if !connection.local {
-            if self.admitted >= self.max_clients {
-                let reason = format!(
-                    "the node is at its limit of {} clients (`max_clients`)",
-                    self.max_clients
-                );
-                turn.warn(format!("turning clients away: {reason}"));
-                return Err(io::Error::new(ErrorKind::QuotaExceeded, reason));
-            }
-            self.admitted += 1;
-        }
-        connection.welcome();
-        connection.push(welcome.into());
-        self.connections.admit(id);
-        self.list(id);
-        Ok(())
     }
 
     fn reject(&mut self, id: Id, mut rejected: Rejected, shard: &impl Backend, turn: &mut Turn) {
@@ -310,7 +283,7 @@ impl Clients {
         let connection = self.connections.remove(id).expect("the connection is open");
         self.set_aside_bytes -= connection.set_aside_bytes;
         if connection.welcomed {
-            self.admitted -= usize::from(!connection.local);
+            self.admitted -= usize::from(!connection.is_local());
             shard.client_gone(ClientId(id.0));
         }
     }
@@ -360,6 +333,7 @@ impl Clients {
     pub(super) fn sweep(&mut self, shard: &impl Backend, turn: &mut Turn) {
         self.connections.notice_ports();
         self.drop_strangers(shard, turn);
+        self.review(shard, turn);
         self.need_room.retain(|&id| self.connections.get_mut(id).is_some());
         self.need_memory.retain(|&id| self.connections.get_mut(id).is_some());
         let unwritten_bytes: usize =

@@ -3,6 +3,7 @@ use std::io::{Read as _, Write};
 use std::net::TcpStream;
 
 use bytes::{Bytes, BytesMut};
+use htring_core::membership::Level;
 use htring_core::types::{MAX_REQUEST_BYTES, SessionId};
 use htring_core::wire::batch::{Label, Operation};
 use htring_core::wire::client::{GetStatus, Hello, Read, StatusReport, Submit};
@@ -28,6 +29,10 @@ impl Backend for Shard {
     fn handle_request(&self, client: ClientId, request: Request) {
         self.room.update(|room| room - usize::from(matches!(request, Request::Submit(_))));
         self.requests.borrow_mut().push((client, request));
+    }
+
+    fn level(&self) -> Level {
+        Level::LATEST
     }
 
     fn client_gone(&self, _: ClientId) {

@@ -12,6 +12,7 @@ use htring_net::poller::{Notifier, Poller, Token};
 use htring_net::stream::Stream;
 use socket2::Socket;
 
+use crate::security::Watch;
 use crate::supervisor::Supervisor;
 use routes::{Answer, Routes};
 
@@ -23,6 +24,9 @@ const POLICY: Policy = Policy {
     keepalive: Duration::from_secs(5),
 };
 const MAX_REQUEST_BYTES: usize = 8 << 10;
+const NEEDS_TLS: &[u8] =
+    b"HTTP/1.1 400 Bad Request\r\nContent-Length: 28\r\nConnection: close\r\n\r\n\
+                           this port requires https://\n";
 
 struct Exchange {
     stream: Stream,
@@ -42,6 +46,7 @@ pub(super) fn serve(
     let mut exchanges = Connections::<Exchange>::new([listener], poller.registry(), POLICY)?;
     let began = Instant::now();
     let mut routes = Routes::new(supervisor);
+    let credentials = supervisor.keyring.watch();
     poller.tick_every(Duration::from_secs(1));
     while !is_over() {
         for (token, readiness) in poller.events(true) {
@@ -56,13 +61,13 @@ pub(super) fn serve(
         }
         routes.begin_round();
         exchanges.retain(|_, exchange| {
-            matches!(exchange.advance(&mut |path| routes.answer(path)), Ok(false))
+            matches!(exchange.advance(&credentials, &mut |path| routes.answer(path)), Ok(false))
         });
         let now = Moment::default() + began.elapsed();
         for _ in 0..POLICY.max_strangers / 2 {
             let Some((socket, _)) = exchanges.accept() else { break };
             exchanges.add(socket, now, |_, stream| Exchange {
-                stream,
+                stream: stream.accepting(credentials.current().tls.as_ref()),
                 request: Vec::new(),
                 response: None,
             });
@@ -78,15 +83,22 @@ pub(super) fn serve(
 }
 
 impl Exchange {
-    /// True when the response has been written.
-    fn advance(&mut self, answer: &mut impl FnMut(&str) -> Answer) -> io::Result<bool> {
+    /// True when it is over.
+    fn advance(
+        &mut self,
+        credentials: &Watch,
+        answer: &mut impl FnMut(&str) -> Answer,
+    ) -> io::Result<bool> {
+        if self.stream.can_shake() && !credentials.shake(&mut self.stream, "http", NEEDS_TLS) {
+            return Ok(true);
+        }
         while self.response.is_none() && self.stream.is_readable() {
             self.request.extend_from_slice(self.stream.read(&mut [0; 2048])?);
             self.response = respond(&self.request, answer).map(|response| (response, 0));
         }
         let Some((response, written)) = &mut self.response else { return Ok(false) };
         *written += self.stream.write(&[IoSlice::new(&response[*written..])])?;
-        Ok(*written == response.len())
+        Ok(*written == response.len() && self.stream.is_flushed())
     }
 }
 

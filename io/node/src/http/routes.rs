@@ -76,7 +76,10 @@ impl<'a> Routes<'a> {
             "/live.json" => {
                 Answer::part_of_page("application/json", live::json(&self.samples(), &self.history))
             }
-            "/metrics" => Answer::ok(metrics::CONTENT_TYPE, metrics::render(self.samples())),
+            "/metrics" => {
+                let text = metrics::render(self.samples(), Some(&self.supervisor.keyring));
+                Answer::ok(metrics::CONTENT_TYPE, text)
+            }
             "/healthz" => self.probe(false),
             "/readyz" => self.probe(true),
             _ => Answer::text("404 Not Found", "try /, /metrics, /healthz or /readyz"),

@@ -87,7 +87,7 @@ mod tests {
             true
         });
         assert_eq!(gauges.as_ref().unwrap().len(), MAX_GAUGES);
-        let text = crate::metrics::render(vec![Sample { gauges, ..Sample::default() }]);
+        let text = crate::metrics::render(vec![Sample { gauges, ..Sample::default() }], None);
         let lines: Vec<_> = text.lines().filter(|line| line.starts_with("htring_my_lag")).collect();
         assert_eq!(lines[0], r#"htring_my_lag{shard="0",key="a\"} 1\\n\\\\\\xFF"} 7"#);
         assert!(lines[1] != lines[2] && lines[2].len() < 2 * MAX_LABEL_BYTES);

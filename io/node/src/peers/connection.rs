@@ -9,7 +9,7 @@ use htring_core::membership::Level;
 use htring_core::types::{Moment, Origin};
 use htring_net::outbox::Outbox;
 use htring_net::poller::Token;
-use htring_net::secure::{Dialer, RecordSealer};
+use htring_net::secure::{Dialer, Records};
 use htring_net::stream::Stream;
 use htring_net::tcp;
 
@@ -40,7 +40,7 @@ struct Handshake {
 }
 
 struct Open {
-    sealer: RecordSealer,
+    records: Records,
     origin: Origin,
     level: Level,
     /// `None` if the peer's release sends none.
@@ -74,8 +74,9 @@ impl Connection {
         } else {
             CONTROL_SILENCE
         }))?;
+        let dialer = Dialer::new(&home.keys, home.greeting.versions(), &home.greeting.encode(line));
         let handshake = Handshake {
-            dialer: Dialer::new(&home.keys, super::greeting::VERSIONS, &home.greeting.encode(line)),
+            dialer: dialer.over_noise(home.greeting.encode_with_key(line)),
             input: BytesMut::new(),
             since: turn.now,
             connected: false,
@@ -121,8 +122,8 @@ impl Connection {
             if let Some(accepted) = step.map_err(|error| Failure::Mismatch(error.to_string()))? {
                 let theirs = home.greeting.meet(&accepted.answer).map_err(Failure::Mismatch)?;
                 let acks = (theirs.acks && home.greeting.acks).then(Acks::default);
-                let (sealer, origin, level) = (accepted.sealer, theirs.origin(), theirs.level());
-                self.stage = Stage::Open(Box::new(Open { sealer, origin, level, acks }));
+                let (records, origin, level) = (accepted.records, theirs.origin(), theirs.level());
+                self.stage = Stage::Open(Box::new(Open { records, origin, level, acks }));
                 break;
             }
             *connected |= write(&mut self.stream, &mut self.wire, &mut self.written)? > 0;
@@ -154,12 +155,12 @@ impl Connection {
             open.acks.iter_mut().for_each(|acks| acks.receive(bytes));
         }
         let mut bytes = write(&mut self.stream, &mut self.wire, &mut self.written)?;
-        if !open.sealer.is_encrypted() {
+        if !open.records.is_encrypted() {
             bytes += queue.write(&mut self.stream)?;
         }
-        while open.sealer.is_encrypted() && self.stream.is_writable() && !queue.is_empty() {
+        while open.records.is_encrypted() && self.stream.is_writable() && !queue.is_empty() {
             while !queue.is_empty() && self.wire.len() < SEAL_AHEAD_BYTES {
-                queue.seal_record(&mut open.sealer, &mut self.wire);
+                queue.seal_record(&mut open.records, &mut self.wire);
             }
             bytes += write(&mut self.stream, &mut self.wire, &mut self.written)?;
         }

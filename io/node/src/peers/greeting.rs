@@ -5,12 +5,8 @@ use std::ops::RangeInclusive;
 use htring_config::{Address, NodeConfig};
 use htring_core::membership::Level;
 use htring_core::types::{Incarnation, Lan, Member, NodeId, Origin};
-use htring_net::secure::Salt;
+use htring_net::secure::{DatagramKey, NOISE_VERSION, Salt, Sender};
 use serde::{Deserialize, Serialize};
-
-/// The versions of the peer protocol that this release speaks. Two nodes use the highest that they
-/// share, so a release that also speaks the one before can be rolled in one node at a time.
-pub(super) const VERSIONS: RangeInclusive<u16> = 1..=1;
 
 /// One of the one-way connections to or from a node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,7 +18,7 @@ pub(super) struct Line {
 }
 
 /// The dialer's greeting, and also the listener's answer. It is JSON so that it can gain fields.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Greeting {
     node: u32,
     nonce: u64,
@@ -31,7 +27,10 @@ pub(super) struct Greeting {
     shards: u32,
     /// As in [`address_of`].
     pub(super) address: String,
-    pub(super) salt: Salt,
+    salt: Salt,
+    /// The generation and the root of its datagrams' keys. Only a dialer sends it, through Noise.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    key: Option<(u8, [u8; 32])>,
     to: u32,
     lan: u8,
     bulk: bool,
@@ -47,7 +46,7 @@ pub(super) struct Greeting {
 }
 
 impl Greeting {
-    pub(super) fn new(origin: Origin, shards: u32, node: &NodeConfig, salt: Salt) -> Self {
+    pub(super) fn new(origin: Origin, shards: u32, node: &NodeConfig, sender: Sender) -> Self {
         let Origin {
             member: Member { node: NodeId(id), nonce },
             incarnation: Incarnation(incarnation),
@@ -58,7 +57,8 @@ impl Greeting {
             incarnation,
             shards,
             address: address_of(node),
-            salt,
+            salt: sender.salt,
+            key: sender.key.map(|key| (key.generation, key.root)),
             to: 0,
             lan: 0,
             bulk: false,
@@ -66,6 +66,21 @@ impl Greeting {
             level: Some(Level::LATEST.0),
             required: Level::FIRST,
         }
+    }
+
+    /// The versions of the peer protocol that this node speaks now. Two nodes use the highest that
+    /// they share, so a release that also speaks the one before can be rolled in one node at a time.
+    pub(super) fn versions(&self) -> RangeInclusive<u16> {
+        (if self.required >= Level::NOISE { NOISE_VERSION } else { 1 })..=NOISE_VERSION
+    }
+
+    pub(super) fn sender(&self) -> Sender {
+        let key = self.key.map(|(generation, root)| DatagramKey { generation, root });
+        Sender { salt: self.salt, key }
+    }
+
+    pub(super) fn set_key(&mut self, key: Option<DatagramKey>) {
+        self.key = key.map(|key| (key.generation, key.root));
     }
 
     pub(super) fn origin(&self) -> Origin {
@@ -85,6 +100,10 @@ impl Greeting {
     }
 
     pub(super) fn encode(&self, line: Line) -> Vec<u8> {
+        Self { key: None, ..self.clone() }.encode_with_key(line)
+    }
+
+    pub(super) fn encode_with_key(&self, line: Line) -> Vec<u8> {
         let addressed = Self { to: line.node.0, lan: line.lan.0, bulk: line.bulk, ..self.clone() };
         serde_json::to_vec(&addressed).expect("plain data")
     }

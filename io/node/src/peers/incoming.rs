@@ -10,12 +10,12 @@ use htring_core::wire::WireError;
 use htring_core::wire::frame::MAX_FRAME_BYTES;
 use htring_core::wire::peer::Message;
 use htring_net::inbox::{Inbox, READ_AHEAD_BYTES, invalid};
-use htring_net::secure::{HandshakeError, Keys, Listener, MAX_RECORD_BYTES, RecordOpener};
+use htring_net::secure::{HandshakeError, Listener, MAX_RECORD_BYTES, Records};
 use htring_net::stream::Stream;
 
 use super::acks::{ACK_INTERVAL, Position};
-use super::greeting::{Greeting, Line, VERSIONS};
-use super::{Failure, HANDSHAKE_READ_BYTES};
+use super::greeting::{Greeting, Line};
+use super::{Failure, HANDSHAKE_READ_BYTES, Home};
 
 /// The most that is read in one turn, so that one peer cannot hold up the rest.
 const TURN_BYTES: usize = 2 << 20;
@@ -32,8 +32,8 @@ pub(super) struct Stranger {
 }
 
 impl Stranger {
-    pub(super) fn new(stream: Stream, from: IpAddr, keys: &Keys) -> Self {
-        let listener = Listener::new(keys, VERSIONS);
+    pub(super) fn new(stream: Stream, from: IpAddr, home: &Home) -> Self {
+        let listener = Listener::new(&home.keys, home.greeting.versions());
         Self { stream, from, listener, input: BytesMut::new() }
     }
 
@@ -41,7 +41,7 @@ impl Stranger {
     pub(super) fn advance(
         &mut self,
         ours: &Greeting,
-    ) -> Result<Option<(Greeting, RecordOpener)>, Failure> {
+    ) -> Result<Option<(Greeting, Records)>, Failure> {
         while self.stream.is_readable() {
             self.input.extend_from_slice(self.stream.read(&mut [0; HANDSHAKE_READ_BYTES])?);
             let mut out = Vec::new();
@@ -61,7 +61,7 @@ impl Stranger {
         &mut self,
         ours: &Greeting,
         out: &mut Vec<u8>,
-    ) -> Result<Option<(Greeting, RecordOpener)>, Failure> {
+    ) -> Result<Option<(Greeting, Records)>, Failure> {
         let call = self.listener.advance(&mut self.input, out).map_err(|error| match error {
             // Port scanners and health checks are no reason for a warning.
             HandshakeError::NotAPeer => Failure::Io(invalid(error)),
@@ -86,7 +86,7 @@ pub(super) struct Incoming {
     pub(super) line: Line,
     pub(super) origin: Origin,
     pub(super) level: Level,
-    opener: RecordOpener,
+    opener: Records,
     /// Encrypted bytes that are not yet a whole record.
     sealed: Vec<u8>,
     inbox: Inbox,
@@ -96,7 +96,7 @@ pub(super) struct Incoming {
 }
 
 impl Incoming {
-    pub(super) fn new(stream: Stream, theirs: &Greeting, opener: RecordOpener) -> Self {
+    pub(super) fn new(stream: Stream, theirs: &Greeting, opener: Records) -> Self {
         let (line, origin) = (theirs.line(), theirs.origin());
         let sealed =
             Vec::with_capacity(if opener.is_encrypted() { 4 * MAX_RECORD_BYTES } else { 0 });

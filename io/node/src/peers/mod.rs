@@ -18,10 +18,11 @@ mod tests;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use htring_core::membership::Level;
-use htring_core::types::{Lan, NodeId, Origin};
+use htring_core::types::{Lan, Moment, NodeId, Origin};
 use htring_core::wire::peer::Message;
 use htring_net::connections::{Connections, Id, Policy};
 use htring_net::stream::Readiness;
@@ -29,10 +30,11 @@ use htring_net::stream::Readiness;
 use address_book::AddressBook;
 pub(super) use greeting::address_of;
 use htring_net::poller::Token;
-use htring_net::secure::{Keys, Salt};
+use htring_net::secure::{Keys, Sender};
 use htring_net::stream::Stream;
 
 use crate::resources::ShardResources;
+use crate::security::{Credentials, Watch};
 use crate::turn::Turn;
 use greeting::{Greeting, Line};
 use incoming::{Incoming, Stranger};
@@ -54,8 +56,8 @@ const ACCEPTS_PER_TURN: usize = 16;
     reason = "it is passed on at once, and nearly always a message"
 )]
 pub(super) enum Arrival {
-    /// A peer has connected. Its datagrams are sealed under this salt.
-    Greeted(Origin, Salt),
+    /// A peer has connected. This opens its datagrams.
+    Greeted(Origin, Sender),
     Message(Origin, Lan, Message),
     /// This many bytes have come on the connection for large messages.
     Progress(NodeId, Lan, usize),
@@ -100,6 +102,10 @@ impl Caller {
 
 pub(super) struct Peers {
     home: Home,
+    shard: u32,
+    watch: Watch,
+    /// Those that the keys come from.
+    credentials: Arc<Credentials>,
     callers: Connections<Caller>,
     /// The callers that have something to read.
     to_read: Vec<Id>,
@@ -120,16 +126,21 @@ impl Peers {
     pub(super) fn new(
         resources: &ShardResources,
         origin: Origin,
-        salt: Salt,
+        sender: Sender,
         turn: &Turn,
     ) -> io::Result<Self> {
+        let watch = resources.keyring.watch();
+        let credentials = watch.current();
         Ok(Self {
             home: Home {
-                keys: resources.keys.clone(),
-                greeting: Greeting::new(origin, resources.config.shards(), &resources.node, salt),
+                keys: credentials.keys(resources.shard),
+                greeting: Greeting::new(origin, resources.config.shards(), &resources.node, sender),
                 sources: resources.peer_ips.clone(),
                 address_book: AddressBook::new(&resources.config, resources.shard),
             },
+            shard: resources.shard,
+            watch,
+            credentials,
             callers: Connections::new(&resources.peer_listeners, &turn.registry, POLICY)?,
             to_read: Vec::new(),
             outgoing: Vec::new(),
@@ -173,7 +184,7 @@ impl Peers {
         for _ in 0..ACCEPTS_PER_TURN {
             let Some((socket, from)) = self.callers.accept() else { return };
             self.callers.add(socket, turn.now, |_, stream| {
-                Caller::Stranger(Box::new(Stranger::new(stream, from, &self.home.keys)))
+                Caller::Stranger(Box::new(Stranger::new(stream, from, &self.home)))
             });
             self.drop_strangers(turn);
         }
@@ -199,7 +210,7 @@ impl Peers {
                 });
                 self.callers.admit(id);
                 self.welcome(id, &theirs);
-                deliver(Arrival::Greeted(theirs.origin(), theirs.salt));
+                deliver(Arrival::Greeted(theirs.origin(), theirs.sender()));
             }
             Err(failure) => {
                 turn.counters.peers_refused += 1;
@@ -262,6 +273,19 @@ impl Peers {
         if std::mem::replace(&mut self.home.greeting.required, level) < level {
             self.callers.retain(|_, it| !matches!(it, Caller::Peer(peer) if peer.level < level));
             self.outgoing.iter_mut().for_each(|outgoing| outgoing.require(level));
+        }
+    }
+
+    /// Takes up the secrets of a reload. If one is valid no more, whoever had only that one must be
+    /// left with nothing: all connections are made anew, and `renew` gives the key that they carry.
+    pub(super) fn follow_reload(&mut self, now: Moment, renew: impl FnOnce() -> Sender) {
+        let Some(credentials) = self.watch.take_change() else { return };
+        self.home.keys = credentials.keys(self.shard);
+        let earlier = std::mem::replace(&mut self.credentials, credentials);
+        if self.credentials.retires_a_secret_of(&earlier) {
+            self.home.greeting.set_key(renew().key);
+            self.callers.retain(|_, _| false);
+            self.outgoing.iter_mut().for_each(|outgoing| outgoing.renew(now));
         }
     }
 

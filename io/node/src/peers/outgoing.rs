@@ -18,7 +18,7 @@ use htring_net::stream::Readiness;
 use super::acks::Fault;
 use super::connection::Connection;
 use super::greeting::Line;
-use super::{Failure, Home};
+use super::{Failure, HANDSHAKE_LIMIT, Home};
 use crate::turn::Turn;
 
 /// Past this much, new messages are dropped whole. The protocol sends again what matters.
@@ -41,6 +41,9 @@ pub(super) struct Outgoing {
     connection: Option<Connection>,
     /// It shares the token, and is there only while its handshake lasts.
     successor: Option<(Connection, Fault)>,
+    /// One that is used no more, and since when. The peer would take its end for this node's, so it
+    /// stays open until the next has replaced it there.
+    retired: Option<(Connection, Moment)>,
     /// How long a handshake waits for each answer.
     patience: Duration,
     paused_until: Moment,
@@ -59,6 +62,7 @@ impl Outgoing {
             frames: 0,
             connection: None,
             successor: None,
+            retired: None,
             patience: STALL_LIMIT,
             paused_until,
             pause: Duration::ZERO,
@@ -107,6 +111,12 @@ impl Outgoing {
         }
     }
 
+    /// Has the next message go on a new connection.
+    pub(super) fn renew(&mut self, now: Moment) {
+        self.retired = self.connection.take().map(|it| (it, now)).or(self.retired.take());
+        self.close();
+    }
+
     /// Drops what is queued too, whose start may have been written.
     pub(super) fn close(&mut self) {
         (self.connection, self.successor, self.queue, self.frames) = Default::default();
@@ -115,6 +125,7 @@ impl Outgoing {
     /// Dials, shakes hands and writes, as far as each goes now. False if the connection broke.
     pub(super) fn advance(&mut self, home: &mut Home, turn: &mut Turn) -> bool {
         let was_open = self.origin().is_some();
+        self.retired.take_if(|(_, since)| was_open || turn.now - *since >= HANDSHAKE_LIMIT);
         let Err(failure) = self.try_advance(home, turn) else { return true };
         self.close();
         let Line { node, lan, bulk } = self.line;

@@ -28,7 +28,8 @@ fn origin(id: u32, incarnation: u64) -> Origin {
 impl Host {
     pub(super) fn start(file: &str, id: u32, incarnation: u64) -> Self {
         let (resources, poller, turn) = fixtures::resources(file, id);
-        let peers = Peers::new(&resources, origin(id, incarnation), [0; 32], &turn).unwrap();
+        let peers =
+            Peers::new(&resources, origin(id, incarnation), Sender::default(), &turn).unwrap();
         Self { peers, poller, turn, messages: Vec::new(), resets: Vec::new(), resources }
     }
 

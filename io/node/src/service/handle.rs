@@ -2,6 +2,7 @@
 
 use std::net::TcpListener;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
@@ -11,6 +12,7 @@ use htring_core::types::NodeId;
 
 use super::host::Host;
 use super::{Listener, Task};
+use crate::security::Keyring;
 
 /// A service's handle on the shard whose thread it runs on. Clones are cheap, and stay on that
 /// thread.
@@ -26,6 +28,10 @@ use super::{Listener, Task};
 pub struct ShardHandle(pub(super) Rc<Host>);
 
 impl ShardHandle {
+    pub(crate) fn keyring(&self) -> &Arc<Keyring> {
+        &self.0.supervisor.keyring
+    }
+
     /// The shard's number.
     pub fn shard(&self) -> u32 {
         self.0.shard

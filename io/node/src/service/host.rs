@@ -118,7 +118,9 @@ impl Services {
         }
         let (config, node, shard) =
             (resources.config.clone(), resources.node.id(), resources.shard);
-        let (client, embedded) = Embedded::new(&config, node).map_err(NodeError::failed)?;
+        let credentials = resources.keyring.client_credentials();
+        let (client, embedded) =
+            Embedded::new(&config, node, credentials).map_err(NodeError::failed)?;
         registry.add(&embedded, Token::ServiceClient).map_err(lacking)?;
         let notifier = supervisor.mailbox_of(shard).expect("the node has it").notifier.clone();
         let handle = ShardHandle(Rc::new(Host {
@@ -198,6 +200,7 @@ impl Services {
         if host.supervisor.is_stopping() {
             host.stop_waiters.wake(..);
         }
+        host.ports.borrow().iter().filter_map(Weak::upgrade).for_each(|it| it.borrow_mut().shake());
         let mut has_input = self.exchange(now, shard);
         if host.tasks.has_ready() {
             let asked_before = host.local_reads.borrow().asked();
@@ -264,7 +267,9 @@ impl Services {
 
     /// Whether [`run`](Self::run) has work without a new event.
     pub(crate) fn can_go_on(&self, shard: &impl Backend) -> bool {
+        let ports = self.host().ports.borrow();
         self.host().embedded.borrow().has_responses()
+            || ports.iter().filter_map(Weak::upgrade).any(|port| port.borrow().can_shake())
             || self.host().tasks.has_ready()
             || (!self.held.borrow().is_empty() && shard.has_room())
     }

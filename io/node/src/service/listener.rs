@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice};
-use std::net::{Shutdown, SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener};
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -12,9 +12,11 @@ use htring_core::types::Moment;
 use htring_net::connections::{Connections, Id, Policy, is_descriptor_scarce};
 use htring_net::poller::Token;
 use htring_net::stream::{Readiness, Stream};
+use htring_net::tls::Handshakes;
 use socket2::Socket;
 
 use super::ShardHandle;
+use crate::security::Watch;
 
 const STRANGER_LIMIT: Duration = Duration::from_secs(10);
 const KEEPALIVE: Duration = Duration::from_secs(100);
@@ -26,19 +28,36 @@ struct Slot {
     stream: Stream,
     reader: Option<Waker>,
     writer: Option<Waker>,
+    /// It stays a stranger until its handshake is over, and is admitted then.
+    awaits_admission: bool,
+}
+
+impl Slot {
+    fn wake(&mut self) {
+        self.reader.take().into_iter().chain(self.writer.take()).for_each(Waker::wake);
+    }
 }
 
 impl Drop for Slot {
     /// The port may close a stranger while its task waits.
     fn drop(&mut self) {
-        self.reader.take().into_iter().chain(self.writer.take()).for_each(Waker::wake);
+        self.wake();
     }
+}
+
+/// What a port that follows `[tls]` needs.
+struct Tls {
+    credentials: Watch,
+    port: &'static str,
+    refusal: &'static [u8],
 }
 
 /// One port of a service, with all its connections.
 pub(super) struct Port {
     connections: Connections<Slot>,
     acceptor: Option<Waker>,
+    tls: Option<Tls>,
+    handshakes: Handshakes,
 }
 
 impl Port {
@@ -49,14 +68,52 @@ impl Port {
 
     pub(super) fn notice(&mut self, place: usize, readiness: Readiness) {
         let Some(id) = self.connections.at(place) else { return };
-        let Slot { stream, reader, writer } = &mut self.connections[id];
-        stream.notice(readiness);
-        let reader = reader.take_if(|_| readiness.is_readable());
+        let Slot { stream, reader, writer, .. } = &mut self.connections[id];
+        self.handshakes.notice(id, stream, readiness);
+        let reader = reader.take_if(|_| stream.is_readable());
         reader.into_iter().chain(writer.take_if(|_| readiness.is_writable())).for_each(Waker::wake);
+    }
+
+    pub(super) fn can_shake(&self) -> bool {
+        !self.handshakes.is_empty()
+    }
+
+    pub(super) fn shake(&mut self) {
+        let Some(Tls { credentials, port, refusal }) = &self.tls else { return };
+        for id in self.handshakes.slice() {
+            let Some(slot) = self.connections.get_mut(id) else { continue };
+            if !credentials.shake(&mut slot.stream, port, refusal) {
+                self.connections.remove(id);
+            } else if !slot.stream.is_shaking() {
+                slot.wake();
+                if slot.awaits_admission {
+                    self.connections.admit(id);
+                }
+            }
+        }
+    }
+
+    fn admit(&mut self, id: Id) {
+        let Some(slot) = self.connections.get_mut(id) else { return };
+        // Where a client may stay plain, it may also stay silent.
+        slot.awaits_admission = slot.stream.is_shaking()
+            && self.tls.as_ref().is_some_and(|tls| tls.credentials.current().requires_tls());
+        if !slot.awaits_admission {
+            self.connections.admit(id);
+        }
+    }
+
+    fn revoke(&mut self, id: Id, now: Moment) {
+        self.connections.get_mut(id).into_iter().for_each(|slot| slot.awaits_admission = false);
+        self.connections.revoke(id, now);
     }
 
     pub(super) fn sweep(&mut self, now: Moment) {
         self.notice_callers();
+        let reloaded = self.tls.as_ref().and_then(|tls| tls.credentials.take_change());
+        if reloaded.is_some_and(|credentials| credentials.requires_tls()) {
+            self.connections.retain(|_, slot| !slot.stream.is_plain());
+        }
         while let Some(id) = self.connections.unwelcome(now) {
             self.connections.remove(id);
         }
@@ -87,7 +144,9 @@ impl Listener {
             keepalive: KEEPALIVE,
         };
         let connections = Connections::new([&listener], &shard.0.registry, policy)?;
-        let port = Rc::new(RefCell::new(Port { connections, acceptor: None }));
+        let handshakes = Handshakes::default();
+        let port =
+            Rc::new(RefCell::new(Port { connections, acceptor: None, tls: None, handshakes }));
         match ports.get_mut(place) {
             Some(free) => *free = Rc::downgrade(&port),
             None => ports.push(Rc::downgrade(&port)),
@@ -108,6 +167,12 @@ impl Listener {
     #[must_use]
     pub fn with_login(mut self) -> Self {
         self.needs_login = true;
+        self
+    }
+
+    pub(crate) fn with_tls(self, port: &'static str, refusal: &'static [u8]) -> Self {
+        let credentials = self.shard.keyring().watch();
+        self.port.borrow_mut().tls = Some(Tls { credentials, port, refusal });
         self
     }
 
@@ -136,10 +201,14 @@ impl Listener {
                 port.connections.remove(stranger);
             }
             let _ = socket.set_tcp_nodelay(true);
-            let slot = |_, stream| Slot { stream, reader: None, writer: None };
+            let tls = port.tls.as_ref().and_then(|tls| tls.credentials.current().tls.clone());
+            let slot = |_, stream: Stream| {
+                let stream = stream.accepting(tls.as_ref());
+                Slot { stream, reader: None, writer: None, awaits_admission: false }
+            };
             if let Some(id) = port.connections.add(socket, host.now.get(), slot) {
                 if !self.needs_login {
-                    port.connections.admit(id);
+                    port.admit(id);
                 }
                 let (shard, port) = (self.shard.clone(), self.port.clone());
                 return Poll::Ready(Connection { shard, port, id });
@@ -174,10 +243,10 @@ impl Connection {
 
     /// Says whether the client has shown who it is. See [`Listener::with_login`].
     pub fn set_admitted(&self, admitted: bool) {
-        let connections = &mut self.port.borrow_mut().connections;
+        let mut port = self.port.borrow_mut();
         match admitted {
-            true => connections.admit(self.id),
-            false => connections.revoke(self.id, self.shard.0.now.get()),
+            true => port.admit(self.id),
+            false => port.revoke(self.id, self.shard.0.now.get()),
         }
     }
 
@@ -234,9 +303,22 @@ impl Connection {
         Ok(())
     }
 
+    pub(crate) async fn flush(&self) -> io::Result<()> {
+        let attempt = || {
+            self.with(|Slot { stream, .. }| match stream.is_flushed() {
+                true => Ok(0),
+                // This reports an error that keeps the rest from leaving.
+                false => stream.write(&[]).and_then(|_| {
+                    if stream.is_flushed() { Ok(0) } else { Err(ErrorKind::WouldBlock.into()) }
+                }),
+            })
+        };
+        poll_fn(|cx| self.poll(cx, attempt, |slot| &mut slot.writer)).await.map(drop)
+    }
+
     /// Tells the client that nothing more will be sent.
     pub fn shutdown(&self) -> io::Result<()> {
-        self.with(|slot| slot.stream.socket().shutdown(Shutdown::Write))
+        self.with(|slot| slot.stream.shutdown())
     }
 
     fn poll(

@@ -36,7 +36,7 @@ pub(crate) struct Hub {
 }
 
 /// A Sentinel client needs this channel most when there is no quorum, so no shard hears of it.
-fn is_local(scope: Scope, name: &[u8]) -> bool {
+pub(super) fn is_local(scope: Scope, name: &[u8]) -> bool {
     scope == Scope::Channel && name == SWITCH_CHANNEL.as_bytes()
 }
 
@@ -143,12 +143,19 @@ impl Hub {
             + by_pattern.sum::<usize>()
     }
 
-    /// The second of `strings` is the topic's name.
+    /// The second of `strings` is the topic's name, and the last but one is the channel.
     fn post(&self, shard: u32, scope: Scope, strings: &[&[u8]], clients: &Clients) -> usize {
         let topics = self.topics.borrow();
         let members = topics.get(&(scope, strings[1].into())).into_iter().flatten();
-        let ids: Vec<_> =
-            members.filter(|(_, it)| it.shards >> shard & 1 == 1).map(|(&id, _)| id).collect();
+        // A pattern may match more than its user may hear, and a subscriber may log in again.
+        let may_hear = |id: &u64| {
+            let rights = clients.profile(*id).and_then(|profile| profile.rights());
+            rights.is_none_or(|rights| {
+                rights.has_channel(strings[strings.len() - 2]) || is_local(scope, strings[1])
+            })
+        };
+        let ids = members.filter(|(_, it)| it.shards >> shard & 1 == 1).map(|(&id, _)| id);
+        let ids: Vec<_> = ids.filter(may_hear).collect();
         // A post can close a connection, which then leaves its topics.
         drop(topics);
         if !ids.is_empty() {

@@ -20,6 +20,7 @@ use htring_resp::{Args, Protocol, Writer};
 
 pub(super) use self::follower::follow;
 pub(super) use self::hub::Hub;
+use self::hub::is_local;
 use crate::batch::Batch;
 use crate::port::Shared;
 use crate::session::{Call, Outcome, Session};
@@ -38,7 +39,7 @@ pub(super) struct Change {
     names: Vec<Name>,
 }
 
-fn parse(scope: Scope, joins: bool, names: Args) -> Outcome {
+fn parse(session: &mut Session, scope: Scope, joins: bool, names: Args) -> Outcome {
     let (what, most) = match scope {
         Scope::Pattern => ("a pattern", MAX_PATTERN_BYTES),
         _ => ("a channel's name", MAX_CHANNEL_BYTES),
@@ -46,6 +47,13 @@ fn parse(scope: Scope, joins: bool, names: Args) -> Outcome {
     if names.iter().any(|name| name.len() > most) {
         return Err(format!("ERR {what} holds at most {most} bytes"));
     }
+    session.authorize(|rights| {
+        names.iter().filter(|name| joins && !is_local(scope, name)).try_for_each(|name| match scope
+        {
+            Scope::Pattern => rights.check_pattern(name),
+            _ => rights.check_channel(name),
+        })
+    })?;
     Ok(Some(Call::Subscribe(Change {
         scope,
         joins,
@@ -55,8 +63,8 @@ fn parse(scope: Scope, joins: bool, names: Args) -> Outcome {
 
 macro_rules! commands {
     ($($name:ident $scope:ident $joins:literal;)*) => {
-        $(pub(super) fn $name(_: &mut Session, names: Args, _: &mut Batch) -> Outcome {
-            parse(Scope::$scope, $joins, names)
+        $(pub(super) fn $name(session: &mut Session, names: Args, _: &mut Batch) -> Outcome {
+            parse(session, Scope::$scope, $joins, names)
         })*
 
         impl Change {

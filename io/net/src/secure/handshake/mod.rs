@@ -4,25 +4,33 @@
 //! dialer                  listener
 //! preamble    ------->                  clear
 //!             <-------    preamble      clear; sent after a mismatch too, so both can name it
-//! greeting    ------->                  under keys made from both preambles
+//! offer       ------->                  the two messages of Noise, from version 2 on
+//!             <-------    answer
+//! greeting    ------->                  encrypted from here on
 //!             <-------    verdict
 //! records     ------->
 //! ```
 //!
-//! Each preamble has 32 random bytes, so nothing of one connection passes in another, and a
-//! preamble that was changed on the way (to a lower version, say) yields different keys.
+//! The preambles are the prologue of Noise, and each has 32 random bytes. So nothing of one
+//! connection passes in another, and a preamble that was changed on the way (to a lower version,
+//! say) fails the handshake. Version 1 derives its keys from them, to the same effect.
 
+mod noise;
 mod preamble;
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;
 
 use std::ops::RangeInclusive;
 
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::Keys;
-use super::record::{self, RecordOpener, RecordSealer};
+use super::record::{self, Records};
+use noise::Offer;
 use preamble::Preamble;
+
+/// The first version of the peer protocol that shakes hands with Noise.
+pub const NOISE_VERSION: u16 = 2;
 
 /// The longest greeting or answer, which is also all that a stranger can make a node hold.
 pub const MAX_GREETING_BYTES: usize = 4096;
@@ -60,48 +68,63 @@ pub enum HandshakeError {
     Refused(String),
 }
 
-/// One side, once both preambles are known.
+/// Takes one record off `input`.
+fn take_record(
+    records: &mut Records,
+    input: &mut BytesMut,
+    max_bytes: usize,
+) -> Result<Option<Bytes>, HandshakeError> {
+    let (is_encrypted, mut rest) = (records.is_encrypted(), &mut input[..]);
+    let record = match records.open_up_to(&mut rest, max_bytes) {
+        Ok(record) => record.map(Bytes::copy_from_slice),
+        Err(_) if is_encrypted => return Err(HandshakeError::WrongSecret),
+        Err(_) => return Err(HandshakeError::NotAPeer),
+    };
+    let left = rest.len();
+    input.advance(input.len() - left);
+    Ok(record)
+}
+
+/// One side, once it has its keys.
 #[derive(Debug)]
 struct Session {
     version: u16,
-    sealer: RecordSealer,
-    opener: RecordOpener,
+    records: Records,
 }
 
 impl Session {
-    fn new(
-        keys: &Keys,
-        version: u16,
-        preambles: [&Preamble; 2],
-        [send, receive]: [&[u8; 8]; 2],
-    ) -> Self {
-        let transcript = preambles.map(Preamble::as_bytes).concat();
-        Session {
-            version,
-            sealer: RecordSealer::new(keys.derive(send, &transcript)),
-            opener: RecordOpener::new(keys.derive(receive, &transcript)),
-        }
+    /// As the first release does it, and as all do that have no secret.
+    fn without_noise(keys: &Keys, version: u16, preambles: &[u8], purposes: [&[u8; 8]; 2]) -> Self {
+        let records = match purposes.map(|purpose| keys.derive(purpose, preambles)) {
+            [Some(sealing), Some(opening)] => Records::first_release(sealing, opening),
+            _ => Records::clear(),
+        };
+        Session { version, records }
     }
 
     fn write(&mut self, kind: u8, body: &[u8], out: &mut Vec<u8>) {
         assert!(body.len() <= MAX_GREETING_BYTES, "a handshake message of {} bytes", body.len());
-        self.sealer.write(&[&[kind], body].concat(), out);
-        self.sealer.seal(out);
+        self.records.seal(&[&[kind], body].concat(), out);
     }
 
     fn read(&mut self, input: &mut BytesMut) -> Result<Option<(u8, Bytes)>, HandshakeError> {
-        let mut rest = &mut input[..];
-        match self.opener.open_message(&mut rest, MAX_MESSAGE_BYTES) {
-            Ok(None) => Ok(None),
-            Ok(Some([kind, body @ ..])) => {
-                let (message, left) = ((*kind, Bytes::copy_from_slice(body)), rest.len());
-                input.advance(input.len() - left);
-                Ok(Some(message))
-            }
-            Err(_) if self.opener.is_encrypted() => Err(HandshakeError::WrongSecret),
-            _ => Err(HandshakeError::NotAPeer),
-        }
+        let message = take_record(&mut self.records, input, MAX_MESSAGE_BYTES)?;
+        let split = |it: Bytes| Ok((*it.first().ok_or(HandshakeError::NotAPeer)?, it.slice(1..)));
+        message.map(split).transpose()
     }
+}
+
+/// What one side waits for. `N` is what it keeps while that is the message of Noise.
+#[derive(Debug, Default)]
+enum Awaited<N> {
+    #[default]
+    Preamble,
+    Noise(u16, N),
+    Message(Session),
+}
+
+fn uses_noise(keys: &Keys, version: u16) -> bool {
+    keys.has_secret() && version >= NOISE_VERSION
 }
 
 /// The side that connects, and then sends.
@@ -111,7 +134,8 @@ pub struct Dialer {
     preamble: Preamble,
     started: bool,
     greeting: Vec<u8>,
-    session: Option<Session>,
+    noise_greeting: Option<Vec<u8>>,
+    awaited: Awaited<Offer>,
 }
 
 /// The dialer's result.
@@ -122,7 +146,7 @@ pub struct Accepted {
     /// What the listener gave to [`Greeting::accept`].
     pub answer: Bytes,
     /// Seals everything sent from now on.
-    pub sealer: RecordSealer,
+    pub records: Records,
 }
 
 impl Dialer {
@@ -134,8 +158,15 @@ impl Dialer {
             preamble,
             started: false,
             greeting: greeting.to_vec(),
-            session: None,
+            noise_greeting: None,
+            awaited: Awaited::Preamble,
         }
+    }
+
+    /// Sends this greeting in its place if the stream has Noise, and so can be trusted with a key.
+    #[must_use]
+    pub fn over_noise(self, greeting: Vec<u8>) -> Dialer {
+        Dialer { noise_greeting: Some(greeting), ..self }
     }
 
     /// Takes what has arrived, and appends what to send. Call it first with nothing.
@@ -147,25 +178,47 @@ impl Dialer {
         if !std::mem::replace(&mut self.started, true) {
             out.extend_from_slice(self.preamble.as_bytes());
         }
-        let mut session = match self.session.take() {
-            Some(session) => session,
-            None => {
+        let mut session = match std::mem::take(&mut self.awaited) {
+            Awaited::Preamble => {
                 let Some(theirs) = Preamble::take(input)? else { return Ok(None) };
                 let version = self.preamble.agree(&theirs)?;
-                let preambles = [&self.preamble, &theirs];
-                let mut session =
-                    Session::new(&self.keys, version, preambles, [FROM_DIALER, FROM_LISTENER]);
+                let preambles = [self.preamble.as_bytes(), theirs.as_bytes()].concat();
+                if uses_noise(&self.keys, version) {
+                    let (offer, bytes) = Offer::new(&self.keys, &preambles);
+                    Records::clear().seal(&bytes, out);
+                    self.awaited = Awaited::Noise(version, offer);
+                    return self.advance(input, out);
+                }
+                let purposes = [FROM_DIALER, FROM_LISTENER];
+                let mut session = Session::without_noise(&self.keys, version, &preambles, purposes);
                 session.write(GREETING, &self.greeting, out);
                 session
             }
+            Awaited::Noise(version, offer) => {
+                let Some(answer) =
+                    take_record(&mut Records::clear(), input, noise::MAX_OFFER_BYTES)?
+                else {
+                    self.awaited = Awaited::Noise(version, offer);
+                    return Ok(None);
+                };
+                let records = offer.finish(&answer).ok_or(HandshakeError::WrongSecret)?;
+                let mut session = Session { version, records };
+                session.write(
+                    GREETING,
+                    self.noise_greeting.as_ref().unwrap_or(&self.greeting),
+                    out,
+                );
+                session
+            }
+            Awaited::Message(session) => session,
         };
         match session.read(input)? {
             None => {
-                self.session = Some(session);
+                self.awaited = Awaited::Message(session);
                 Ok(None)
             }
             Some((ACCEPT, answer)) => {
-                Ok(Some(Accepted { version: session.version, answer, sealer: session.sealer }))
+                Ok(Some(Accepted { version: session.version, answer, records: session.records }))
             }
             Some((REFUSE, reason)) => {
                 let reason = String::from_utf8_lossy(&reason).replace(char::is_control, " ");
@@ -181,13 +234,15 @@ impl Dialer {
 pub struct Listener {
     keys: Keys,
     preamble: Preamble,
-    session: Option<Session>,
+    /// With both preambles.
+    awaited: Awaited<Vec<u8>>,
 }
 
 impl Listener {
     /// Prepares for one connection.
     pub fn new(keys: &Keys, versions: RangeInclusive<u16>) -> Listener {
-        Listener { keys: keys.clone(), preamble: Preamble::new(keys, versions), session: None }
+        let preamble = Preamble::new(keys, versions);
+        Listener { keys: keys.clone(), preamble, awaited: Awaited::Preamble }
     }
 
     /// Takes what has arrived, and appends what to send. Send that after an error too: it tells
@@ -197,23 +252,40 @@ impl Listener {
         input: &mut BytesMut,
         out: &mut Vec<u8>,
     ) -> Result<Option<Greeting>, HandshakeError> {
-        let mut session = match self.session.take() {
-            Some(session) => session,
-            None => {
+        let mut session = match std::mem::take(&mut self.awaited) {
+            Awaited::Preamble => {
                 let Some(theirs) = Preamble::take(input)? else { return Ok(None) };
                 out.extend_from_slice(self.preamble.as_bytes());
                 let version = self.preamble.agree(&theirs)?;
-                Session::new(
+                let preambles = [theirs.as_bytes(), self.preamble.as_bytes()].concat();
+                if uses_noise(&self.keys, version) {
+                    self.awaited = Awaited::Noise(version, preambles);
+                    return self.advance(input, out);
+                }
+                Session::without_noise(
                     &self.keys,
                     version,
-                    [&theirs, &self.preamble],
+                    &preambles,
                     [FROM_LISTENER, FROM_DIALER],
                 )
             }
+            Awaited::Noise(version, preambles) => {
+                let Some(offer) =
+                    take_record(&mut Records::clear(), input, noise::MAX_OFFER_BYTES)?
+                else {
+                    self.awaited = Awaited::Noise(version, preambles);
+                    return Ok(None);
+                };
+                // An empty answer says that there is no common secret.
+                let (records, answer) = noise::answer(&self.keys, &preambles, &offer).unzip();
+                Records::clear().seal(&answer.unwrap_or_default(), out);
+                Session { version, records: records.ok_or(HandshakeError::WrongSecret)? }
+            }
+            Awaited::Message(session) => session,
         };
         match session.read(input).inspect_err(|_| record::write_unopenable(out))? {
             None => {
-                self.session = Some(session);
+                self.awaited = Awaited::Message(session);
                 Ok(None)
             }
             Some((GREETING, bytes)) => Ok(Some(Greeting { bytes, session })),
@@ -241,9 +313,9 @@ impl Greeting {
     }
 
     /// Appends the acceptance, with an `answer` of up to [`MAX_GREETING_BYTES`], for sending.
-    pub fn accept(mut self, answer: &[u8], out: &mut Vec<u8>) -> RecordOpener {
+    pub fn accept(mut self, answer: &[u8], out: &mut Vec<u8>) -> Records {
         self.session.write(ACCEPT, answer, out);
-        self.session.opener
+        self.session.records
     }
 
     /// Appends the refusal, for sending.

@@ -27,7 +27,7 @@ impl Preamble {
         bytes[LOWEST_VERSION].copy_from_slice(&versions.start().to_le_bytes());
         bytes[HIGHEST_VERSION].copy_from_slice(&versions.end().to_le_bytes());
         bytes[SHARD].copy_from_slice(&keys.shard.to_le_bytes());
-        bytes[FLAGS] = keys.root.is_some().into();
+        bytes[FLAGS] = keys.has_secret().into();
         bytes[CLUSTER].copy_from_slice(&keys.cluster);
         bytes[RANDOM].copy_from_slice(&random());
         Preamble(bytes)

@@ -1,3 +1,4 @@
+use htring_config::Secret;
 use proptest::prelude::*;
 
 use super::HandshakeError::*;
@@ -14,7 +15,7 @@ fn keys() -> Keys {
 fn meet(
     mut dialer: Dialer,
     mut listener: Listener,
-) -> (Outcome<Accepted>, Outcome<Option<RecordOpener>>) {
+) -> (Outcome<Accepted>, Outcome<Option<Records>>) {
     let (mut answer, mut heard) = (Vec::new(), None);
     loop {
         let (dialed, call) = step(&answer, |input, out| dialer.advance(input, out));
@@ -33,6 +34,14 @@ fn meet(
             Ok(Some(greeting.accept(&echo, &mut answer)))
         });
     }
+}
+
+/// The two ends of an encrypted stream.
+pub(crate) fn stream(version: u16) -> (Records, Records) {
+    let (dialer, listener) =
+        (Dialer::new(&keys(), 1..=version, b"hi"), Listener::new(&keys(), 1..=9));
+    let (dialed, heard) = meet(dialer, listener);
+    (dialed.unwrap().records, heard.unwrap().unwrap())
 }
 
 fn errors(dialer: Keys, versions: RangeInclusive<u16>) -> (HandshakeError, HandshakeError) {
@@ -58,9 +67,8 @@ fn matching_sides_agree_on_the_highest_version_and_carry_a_stream() {
         let (mut accepted, mut opener) = (dialed.unwrap(), heard.unwrap().unwrap());
         assert_eq!((accepted.version, &accepted.answer[..]), (3, &greeting[..]));
         let mut wire = Vec::new();
-        accepted.sealer.write(b"payload", &mut wire);
-        accepted.sealer.seal(&mut wire);
-        assert_eq!(wire.ends_with(b"payload"), keys.root.is_none());
+        accepted.records.seal(b"payload", &mut wire);
+        assert_eq!(wire.ends_with(b"payload"), !keys.has_secret());
         assert_eq!(opener.open(&mut &mut wire[..]).unwrap().unwrap(), b"payload");
     }
 }
@@ -91,45 +99,83 @@ fn another_protocol_is_noticed_at_once_and_gets_no_answer() {
     assert!(matches!(outcome, Err(NotAPeer)) && out.is_empty());
 }
 
-#[test]
-fn a_recorded_handshake_is_no_use_to_either_side() {
-    let (mut dialer, mut listener) =
-        (Dialer::new(&keys(), 1..=1, b"hi"), Listener::new(&keys(), 1..=1));
-    let hello = step(b"", |input, out| dialer.advance(input, out)).1;
-    let mut answers = step(&hello, |input, out| listener.advance(input, out)).1;
-    let greeting = step(&answers, |input, out| dialer.advance(input, out)).1;
-    step(&greeting, |input, out| listener.advance(input, out))
-        .0
-        .unwrap()
-        .unwrap()
-        .accept(b"", &mut answers);
-
-    let calls = [hello, greeting].concat();
-    let replayed = step(&calls, |input, out| Listener::new(&keys(), 1..=1).advance(input, out));
-    assert!(matches!(replayed.0, Err(WrongSecret)));
-    let replayed =
-        step(&answers, |input, out| Dialer::new(&keys(), 1..=1, b"hi").advance(input, out));
-    assert!(matches!(replayed.0, Err(WrongSecret)));
+/// All that the dialer and the listener send in one handshake.
+fn record_handshake(version: u16) -> [Vec<u8>; 2] {
+    let mut dialer = Dialer::new(&keys(), 1..=version, b"hi");
+    let mut listener = Listener::new(&keys(), 1..=version);
+    let (mut calls, mut answers, mut answer) = (Vec::new(), Vec::new(), Vec::new());
+    loop {
+        let call = step(&answer, |input, out| dialer.advance(input, out)).1;
+        let greeting;
+        (greeting, answer) = step(&call, |input, out| listener.advance(input, out));
+        calls.extend(call);
+        answers.extend(&answer);
+        if let Some(greeting) = greeting.unwrap() {
+            greeting.accept(b"", &mut answers);
+            return [calls, answers];
+        }
+    }
 }
 
 #[test]
-fn a_version_lowered_on_the_way_fails_the_handshake() {
-    let (mut dialer, mut listener) =
-        (Dialer::new(&keys(), 1..=2, b"hi"), Listener::new(&keys(), 1..=2));
-    let mut hello = step(b"", |input, out| dialer.advance(input, out)).1;
-    assert_eq!(&hello[..17], b"HTRINGP\n\x01\0\x02\0\0\0\0\0\x01");
-    hello[10] = 1;
-    let answer = step(&hello, |input, out| listener.advance(input, out)).1;
-    let greeting = step(&answer, |input, out| dialer.advance(input, out)).1;
-    assert!(matches!(
-        step(&greeting, |input, out| listener.advance(input, out)).0,
-        Err(WrongSecret)
-    ));
+fn a_recorded_handshake_is_no_use_to_either_side() {
+    for version in [1, NOISE_VERSION] {
+        let [calls, answers] = record_handshake(version);
+        let mut listener = Listener::new(&keys(), 1..=version);
+        assert!(matches!(step(&calls, |it, out| listener.advance(it, out)).0, Err(WrongSecret)));
+        let mut dialer = Dialer::new(&keys(), 1..=version, b"hi");
+        assert!(matches!(step(&answers, |it, out| dialer.advance(it, out)).0, Err(WrongSecret)));
+    }
+}
+
+#[test]
+fn versions_that_are_lowered_on_the_way_fail_the_handshake() {
+    for lowered in [1, 2] {
+        let (mut dialer, mut listener) =
+            (Dialer::new(&keys(), 1..=3, b"hi"), Listener::new(&keys(), 1..=3));
+        let mut hello = step(b"", |input, out| dialer.advance(input, out)).1;
+        assert_eq!(&hello[..17], b"HTRINGP\n\x01\0\x03\0\0\0\0\0\x01");
+        hello[10] = lowered;
+        let mut answer = step(&hello, |input, out| listener.advance(input, out)).1;
+        answer[10] = lowered;
+        let next = step(&answer, |input, out| dialer.advance(input, out)).1;
+        assert!(matches!(step(&next, |it, out| listener.advance(it, out)).0, Err(WrongSecret)));
+    }
+}
+
+#[test]
+fn one_common_secret_is_enough_wherever_it_is_listed() {
+    let keys = |bytes: &[u8]| {
+        let secrets: Vec<_> = bytes.iter().map(|&byte| Secret::new(vec![byte; 32])).collect();
+        Keys::new(&secrets, "test", 0)
+    };
+    let meets = |dialer: &[u8], listener: &[u8]| {
+        let dialer = Dialer::new(&keys(dialer), 2..=2, b"hi");
+        meet(dialer, Listener::new(&keys(listener), 2..=2)).0.is_ok()
+    };
+    assert!(meets(&[2, 1], &[1]) && meets(&[1], &[2, 1]) && meets(&[1, 2, 3, 4], &[5, 6, 7, 4]));
+    assert!(!meets(&[2, 1], &[3, 4]));
+}
+
+#[test]
+fn only_noise_carries_the_greeting_that_is_meant_for_it() {
+    for (version, sent) in [(1, "old"), (NOISE_VERSION, "new")] {
+        let dialer = Dialer::new(&keys(), 1..=2, b"old").over_noise(b"new".to_vec());
+        assert_eq!(meet(dialer, Listener::new(&keys(), 1..=version)).0.unwrap().answer, sent);
+    }
 }
 
 proptest! {
     #[test]
-    fn noise_after_a_good_preamble_is_never_a_greeting(
+    fn a_made_up_offer_gets_an_empty_answer(offer in prop::collection::vec(any::<u8>(), 0..200)) {
+        let mut input = Preamble::new(&keys(), 2..=2).as_bytes().to_vec();
+        Records::clear().seal(&offer, &mut input);
+        let (outcome, out) = step(&input, |it, out| Listener::new(&keys(), 2..=2).advance(it, out));
+        prop_assert!(matches!(outcome, Err(WrongSecret)) && out[72..] == [0; 4]);
+    }
+
+    #[test]
+    fn garbage_after_a_good_preamble_is_never_a_greeting(
         length in prop_oneof![0..64_u32, any::<u32>()],
         noise in prop::collection::vec(any::<u8>(), 0..96),
     ) {

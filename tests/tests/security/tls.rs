@@ -1,0 +1,256 @@
+//! TLS on the three ports.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use htring_io::{Client, Config};
+use htring_tests::harness::{Authority, Builder, Cluster, PATIENCE};
+use htring_tests::resp::{Connection, encode};
+use rustls::ClientConnection;
+
+use crate::{encrypted, get, http_address, log_in, metric, plain, redis_address, total};
+
+fn one_node() -> Builder {
+    Cluster::builder().replicas(1).services().secure().tls()
+}
+
+/// The error of a client whose cluster file differs by one replacement.
+fn error_with(cluster: &Cluster, from: &str, to: &str) -> String {
+    let text = std::fs::read_to_string(cluster.file()).unwrap();
+    assert!(text.contains(from), "{from}");
+    let config = Config::parse(&text.replace(from, to), cluster.dir()).unwrap();
+    Client::connect(&config).unwrap().status().nodes.remove(0).error.unwrap()
+}
+
+#[test]
+fn requests_and_replies_of_every_size_pass_on_all_three_ports() {
+    let cluster = one_node().start();
+    let (client, mut redis) = (cluster.client(), log_in(encrypted(&cluster, 1), "default"));
+    for bytes in [0, 1, 16 << 10, (64 << 10) + 1, 4 << 20] {
+        let data: Vec<_> = (0..bytes).map(|at| (at % 251) as u8).collect();
+        let offset = client.append(0, &data).wait().unwrap();
+        assert!(client.read(0, offset, 1, Duration::ZERO).wait().unwrap()[0].data() == data);
+        assert_eq!(redis.call_args(&[b"set", b"k", &data]), "+OK");
+        assert!(redis.call("get k").bytes() == data);
+    }
+
+    // The client reads nothing until it has sent all, so the node's socket fills up.
+    let commands = [encode(&["get", "k"]).repeat(3), encode(&["incr", "n"]).repeat(5000)];
+    redis.send([&commands.concat()[..], b"get k\r\nquit\r\n"].concat()).unwrap();
+    let replies: Vec<_> = (0..5005).map(|_| redis.receive().unwrap()).collect();
+    assert!([0, 1, 2, 5003].iter().all(|&at| replies[at].bytes().len() == 4 << 20));
+    assert!(replies[5002] == ":5000" && replies[5004] == "+OK" && redis.is_closed());
+
+    let page = get(http_address(&cluster, 1), Some(cluster.authority().client(None)), "/readyz");
+    assert!(page.unwrap().ends_with("\r\n\r\nok\n"));
+}
+
+#[test]
+fn a_handshake_may_arrive_byte_by_byte() {
+    let cluster = one_node().start();
+    let address = redis_address(&cluster, 1);
+    let mut tls =
+        ClientConnection::new(cluster.authority().client(None), address.ip().into()).unwrap();
+    let (mut socket, mut hello) = (TcpStream::connect(address).unwrap(), Vec::new());
+    socket.set_nodelay(true).unwrap();
+    tls.write_tls(&mut hello).unwrap();
+    for byte in &hello[..8] {
+        socket.write_all(&[*byte]).unwrap();
+        // The node has seen the byte once it has served a later connection.
+        encrypted(&cluster, 1);
+    }
+    socket.write_all(&hello[8..]).unwrap();
+    let (mut stream, mut reply) = (rustls::StreamOwned::new(tls, socket), [0; 7]);
+    stream.write_all(b"ping\r\n").and_then(|()| stream.read_exact(&mut reply)).unwrap();
+    assert_eq!(&reply, b"-NOAUTH");
+}
+
+#[test]
+fn a_plain_client_is_told_that_tls_is_required() {
+    let cluster = one_node().start();
+    let mut redis = plain(&cluster, 1);
+    assert!(redis.call("ping") == "-ERR this port requires TLS" && redis.is_closed());
+    let response = get(http_address(&cluster, 1), None, "/metrics").unwrap();
+    let (head, body) = response.split_once("\r\n\r\n").unwrap();
+    assert!(
+        head.starts_with("HTTP/1.1 400") && head.contains(&format!("Length: {}\r", body.len()))
+    );
+    assert_eq!(body, "this port requires https://\n");
+    assert!(error_with(&cluster, "[tls]", "[tls]\nmode = 'allowed'").contains("requires TLS"));
+
+    cluster.wait_until("three failures", || {
+        metric(&cluster, 1, "htring_failed_tls_handshakes_total") == 3.0
+    });
+    assert_eq!(cluster.log(1).matches("it does not use TLS").count(), 1);
+}
+
+#[test]
+fn our_client_tells_nothing_to_a_node_that_it_cannot_verify() {
+    let cluster = one_node().start();
+    cluster.put("other.crt", Authority::default().own().certificate);
+    let error = error_with(&cluster, "ca.crt", "other.crt");
+    assert!(
+        error.contains("its certificate was not issued by an authority in `ca_file`"),
+        "{error}"
+    );
+
+    // Another address of loopback leads to the same node.
+    let (relay, node) = (
+        std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
+        cluster.config().nodes()[0].client().to_string(),
+    );
+    let (relayed, to) = (relay.local_addr().unwrap().to_string(), node.clone());
+    let overheard = thread::spawn(move || {
+        let (mut near, mut far) = (relay.accept().unwrap().0, TcpStream::connect(to).unwrap());
+        let (mut back, mut from) = (near.try_clone().unwrap(), far.try_clone().unwrap());
+        thread::spawn(move || std::io::copy(&mut from, &mut back));
+        let (mut all, mut buffer) = (Vec::new(), [0; 4096]);
+        while let Ok(count @ 1..) = near.read(&mut buffer) {
+            all.extend(&buffer[..count]);
+            _ = far.write_all(&buffer[..count]);
+        }
+        all
+    });
+    let error = error_with(&cluster, &node, &relayed);
+    assert!(
+        error.contains(&format!("is for {}, not for 127.0.0.1", cluster.hosts()[0])),
+        "{error}"
+    );
+    assert!(
+        memchr::memmem::find(&overheard.join().unwrap(), Builder::PASSWORD.as_bytes()).is_none()
+    );
+
+    let mut cluster = Cluster::builder().replicas(1).start();
+    cluster.change_file(Builder::tls);
+    cluster.run("append --timeout 1s", b"x").assert_fails(1, &["it does not speak TLS"]);
+}
+
+#[test]
+fn a_client_that_has_used_tls_never_goes_back_to_plain() {
+    let cluster = one_node().set("tls", "mode", "preferred").start();
+    let (client, began) = (cluster.client(), Instant::now());
+    cluster.put(
+        "cluster.toml",
+        std::fs::read_to_string(cluster.file()).unwrap().replace("preferred", "allowed"),
+    );
+    // Each status is a new connection, and the client reads its files again four times a second.
+    while began.elapsed() < Duration::from_millis(600) {
+        assert!(client.status().nodes[0].up);
+    }
+    assert_eq!(metric(&cluster, 1, "htring_plain_connections_total"), 0.0);
+    cluster.run("status", b"").bytes();
+    assert!(metric(&cluster, 1, "htring_plain_connections_total") > 0.0);
+}
+
+#[test]
+fn client_certificates_are_demanded_and_checked_as_the_file_says() {
+    let mut cluster = one_node().set("tls", "client_certs", "optional").start();
+    let [good, expired, foreign] = [
+        cluster.authority().issue(&["app".into()]),
+        cluster.authority().issue_lasting(&["app".into()], -9..-2),
+        Authority::default().issue(&["app".into()]),
+    ];
+    let admitted = |cluster: &Cluster| {
+        [None, Some(&good), Some(&expired), Some(&foreign)].map(|shown| {
+            let tls = cluster.authority().client(shown);
+            let redis = Connection::open_tls(redis_address(cluster, 1), &tls);
+            let on_redis = redis.and_then(|mut it| it.try_pipeline("ping")).is_ok();
+            assert_eq!(get(http_address(cluster, 1), Some(tls), "/healthz").is_ok(), on_redis);
+            on_redis
+        })
+    };
+    assert_eq!(admitted(&cluster), [true, true, false, false]);
+    assert!(cluster.log(1).contains("its certificate expired 2 days ago"));
+
+    cluster.change_file(|file| file.set("tls", "client_certs", "required"));
+    cluster.try_reload(1).unwrap();
+    assert_eq!(admitted(&cluster), [false, true, false, false]);
+    cluster.client().append(0, b"with a certificate").wait().unwrap();
+    let error = error_with(&cluster, "\"required\"", "\"off\"");
+    assert!(error.contains("it requires a certificate"), "{error}");
+}
+
+#[test]
+fn a_node_without_the_state_passes_requests_on_over_tls() {
+    let builder = Cluster::builder().replicas(1).acceptors(1).services().secure().tls();
+    let cluster = builder.set("tls", "client_certs", "required").start();
+    let tls = cluster.authority().client(Some(&cluster.authority().issue(&["app".into()])));
+    let mut redis =
+        log_in(Connection::open_tls(redis_address(&cluster, 2), &tls).unwrap(), "default");
+    assert_eq!(redis.pipeline("set k v; get k"), ["+OK", "$'v'"]);
+}
+
+#[test]
+fn a_running_cluster_moves_to_tls_without_a_failed_request() {
+    let mut cluster = Cluster::builder().replicas(2).acceptors(1).services().secure().start();
+    let load = cluster.load().patient().start();
+    // Node 3 has no state machine, and so is a client of the others.
+    let mut old = log_in(plain(&cluster, 3), "default");
+    for mode in ["allowed", "preferred"] {
+        cluster.change_file(|file| file.tls().set("tls", "mode", mode));
+        cluster.reload_each(|| {
+            load.wait_for_progress();
+            assert!(old.call("incr n").integer().is_some());
+            log_in(plain(&cluster, 3), "default");
+        });
+    }
+    assert!(metric(&cluster, 3, "htring_plain_connections_total") >= 4.0);
+
+    let mut new = log_in(encrypted(&cluster, 3), "default");
+    cluster.change_file(|file| file.set("tls", "mode", "required"));
+    cluster.reload_each(|| {
+        load.wait_for_progress();
+        assert!(new.call("incr n").integer().is_some());
+    });
+    assert!(old.is_closed() && plain(&cluster, 3).call("ping").is_error("ERR"));
+    assert_eq!(new.call("get n"), "$'9'");
+    let history = load.finish();
+    assert_eq!(history.failures().next(), None);
+    history.check(&cluster);
+}
+
+#[test]
+fn a_storm_of_handshakes_holds_up_neither_the_protocol_nor_a_connected_client() {
+    const WAVE: usize = 400;
+    let cluster = Cluster::builder().replicas(3).services().secure().tls().start();
+    let (leader, elections) = (cluster.leader(0), total(&cluster, "htring_elections_total"));
+    let mut redis = log_in(encrypted(&cluster, leader), "default");
+    let native = cluster.config().node(leader).unwrap().client().resolve().unwrap();
+    let mut hello = Vec::new();
+    let tls = ClientConnection::new(cluster.authority().client(None), native.ip().into());
+    tls.unwrap().write_tls(&mut hello).unwrap();
+
+    // The node answers each hello with a signature, which costs the storm nothing.
+    let (answered, is_over, began) = (AtomicUsize::new(0), AtomicBool::new(false), Instant::now());
+    let storm = &|address| {
+        while !is_over.load(SeqCst) && began.elapsed() < PATIENCE {
+            let mut wave: Vec<_> =
+                (0..WAVE).map(|_| TcpStream::connect(address).unwrap()).collect();
+            wave.iter_mut().for_each(|socket| socket.write_all(&hello).unwrap());
+            for mut socket in wave {
+                answered.fetch_add(socket.read(&mut [0]).unwrap_or(0), SeqCst);
+            }
+        }
+    };
+    let mut waits = Vec::new();
+    thread::scope(|scope| {
+        for address in [native, redis_address(&cluster, leader)] {
+            scope.spawn(move || storm(address));
+        }
+        while answered.load(SeqCst) < 8 * WAVE && began.elapsed() < PATIENCE {
+            let before = answered.load(SeqCst);
+            assert_eq!(redis.call("set k v"), "+OK");
+            waits.push(answered.load(SeqCst) - before);
+        }
+        is_over.store(true, SeqCst);
+    });
+    // Counted in handshakes, a wait does not depend on how busy the machine is. A node that took a
+    // whole wave in one turn would answer few writes between the waves.
+    let during_waves: Vec<_> = waits.iter().filter(|&&handshakes| handshakes > 0).collect();
+    let short: usize = during_waves.iter().copied().filter(|&&it| it < WAVE / 2).sum();
+    assert!(short > 2 * WAVE, "{during_waves:?}");
+    assert_eq!(total(&cluster, "htring_elections_total"), elections);
+}
