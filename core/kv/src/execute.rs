@@ -107,6 +107,14 @@ async fn run(mut access: Access<'_>, request: &[u8], reply: &mut Vec<u8>) {
             _ if !access.has_room((op.spec().growth_bytes)(&args)) => {
                 Err(commands::OUT_OF_MEMORY.into())
             }
+            // The commonest write skips the table, and so the cost of its futures. It has no events.
+            (_, Op::Set)
+                if let (Access::Write(store), &[key, value]) = (&mut access, &args[..])
+                    && !store.channels.has_subscribers() =>
+            {
+                commands::plain_set(store, [key, value], &mut out);
+                Ok(())
+            }
             _ => commands::run(&mut access, Args { op, all: &args }, &mut out).await,
         };
         match result {

@@ -8,4 +8,4 @@ mod text;
 
 pub use parser::{Args, Parser, ProtocolError};
 pub use reply::{Protocol, Writer, reply_bytes};
-pub use text::{double, double_text, integer, printable, wrong_arity};
+pub use text::{SYNTAX, double, double_text, integer, is, printable, wrong_arity};

@@ -1,5 +1,14 @@
 //! Numbers and errors, as Redis writes them.
 
+/// The error for an option that a command does not have.
+pub const SYNTAX: &str = "ERR syntax error";
+
+/// Whether `word` is the keyword `name`, in any letter case.
+#[inline]
+pub fn is(word: &[u8], name: &str) -> bool {
+    word.eq_ignore_ascii_case(name.as_bytes())
+}
+
 /// Reads an integer in its one shortest form, as Redis does: no `+`, space or leading zero.
 pub fn integer(text: &[u8]) -> Option<i64> {
     match text {

@@ -6,6 +6,7 @@ use std::{iter, mem};
 
 use htring_kv::{CURSOR_SHARD_BITS, DATABASES, Group, Keys, Op, Rights, Wait};
 use htring_resp::{Args, Protocol, Writer, integer, wrong_arity};
+pub(super) use htring_resp::{SYNTAX, is};
 
 use crate::batch::{self, Batch, Target};
 pub(super) use crate::calls::Call;
@@ -18,12 +19,6 @@ use crate::transaction::{CROSS_SHARD, Transaction};
 use crate::{cluster, scripts, users};
 
 pub(super) const NOT_AN_INTEGER: &str = "ERR value is not an integer or out of range";
-pub(super) const SYNTAX: &str = "ERR syntax error";
-
-pub(super) fn is(word: &[u8], name: &str) -> bool {
-    word.eq_ignore_ascii_case(name.as_bytes())
-}
-
 pub(super) type Outcome = Result<Option<Call>, String>;
 
 pub(super) struct Session<'a> {

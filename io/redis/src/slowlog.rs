@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use htring_kv::{Commands, Op};
 use htring_resp::{Args, Protocol, Writer, integer};
@@ -23,12 +23,20 @@ pub(super) struct Slowlog {
     /// Each as its part of a reply, which is the same in both protocols. The latest is first.
     entries: RefCell<VecDeque<Vec<u8>>>,
     next_id: Cell<u64>,
+    /// When it last noted a pipeline.
+    pipeline_at: Cell<Option<Instant>>,
 }
 
 impl Default for Slowlog {
     fn default() -> Self {
-        let (entries, next_id) = Default::default();
-        Slowlog { threshold_us: Cell::new(10_000), max_len: Cell::new(128), entries, next_id }
+        let (entries, next_id, pipeline_at) = Default::default();
+        Slowlog {
+            threshold_us: Cell::new(10_000),
+            max_len: Cell::new(128),
+            entries,
+            next_id,
+            pipeline_at,
+        }
     }
 }
 
@@ -44,14 +52,18 @@ fn shortened(arg: &[u8]) -> Vec<u8> {
 impl Slowlog {
     /// Of a pipeline it keeps the command that is most likely to blame.
     pub(super) fn offer(&self, time: Duration, commands: &[u8], profile: &Profile) {
-        if u128::try_from(self.threshold_us.get()).map_or(true, |us| time.as_micros() < us) {
-            return;
-        }
+        let threshold = u64::try_from(self.threshold_us.get()).map(Duration::from_micros);
+        let Some(threshold) = threshold.ok().filter(|&threshold| time >= threshold) else { return };
+        // Under overload every pipeline is slow, and reading them all again would add to that.
+        let is_recent = self.pipeline_at.get().is_some_and(|at| at.elapsed() < threshold);
         let (mut commands, mut args, mut count) = (Commands::new(commands), Vec::new(), 0);
         let mut chosen: Option<(Op, &str, Vec<&[u8]>)> = None;
         while let Some(op) = commands.next(&mut args) {
             let Some(name) = table::name_of(op) else { continue };
             count += 1;
+            if count > 1 && is_recent {
+                return;
+            }
             if chosen.as_ref().is_none_or(|(first, ..)| op.spec().is_slow && !first.spec().is_slow)
             {
                 chosen =
@@ -59,6 +71,9 @@ impl Slowlog {
             }
         }
         let Some((_, name, args)) = chosen else { return };
+        if count > 1 {
+            self.pipeline_at.set(Some(Instant::now()));
+        }
         let mut words = vec![name.as_bytes().to_vec()];
         words.extend(args.iter().take(MAX_ARGS).map(|arg| shortened(arg)));
         words.extend(

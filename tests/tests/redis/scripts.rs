@@ -75,3 +75,14 @@ fn many_scripts_that_pop_large_elements_at_once_all_get_theirs() {
         .for_each(|worker| worker.send("eval \"return redis.call('lpop','q')\" 0\n").unwrap());
     assert!(workers.iter_mut().all(|worker| worker.receive().unwrap().bytes() == element));
 }
+
+#[test]
+fn a_script_knows_every_command_that_the_port_has() {
+    let node = crate::one_node::OneNode::start();
+    let mut redis = node.connect();
+    for name in redis.call("command list").items() {
+        let call = b"return redis.pcall(ARGV[1])";
+        let reply = redis.call_args(&[b"eval", call, b"0", name.bytes()]).to_string();
+        assert!(name.bytes().contains(&b'|') || !reply.contains("Unknown"), "{name}: {reply}");
+    }
+}

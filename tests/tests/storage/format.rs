@@ -1,16 +1,18 @@
 //! Files of each format version are read for good. A fixture must never be made again.
 //!
 //! Each is a lone node that was restored from a backup, and then took a record and a key. The
-//! clock of format 2 had been a year ahead, and was aligned.
+//! clock of format 2 had been a year ahead, and was aligned. `format-2-types` was restored from a
+//! backup with a value of each type.
 
 use std::fs;
 use std::path::Path;
 
 use htring_tests::harness::{Cluster, flip_bit};
+use htring_tests::resp::Connection;
 
 use crate::redis;
 
-fn with_fixture(format: u32) -> Cluster {
+fn with_fixture(format: impl std::fmt::Display) -> Cluster {
     let cluster = Cluster::builder().replicas(1).services().prepare();
     let from =
         Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("fixtures/format-{format}/shard-0"));
@@ -41,6 +43,30 @@ fn a_directory_of_format_2_is_verified_and_served() {
         cluster.run(&format!("inspect --json {}", cluster.data_dir(1).display()), b"").json();
     assert_eq!((&found["ok"], &found["shards"][0]["digest"]), (&true.into(), &"199e60b5".into()));
     assert_serves_its_contents(&mut cluster);
+}
+
+#[test]
+fn a_directory_with_each_type_and_a_blob_is_verified_and_served() {
+    let mut cluster = with_fixture("2-types");
+    let found =
+        cluster.run(&format!("inspect --json {}", cluster.data_dir(1).display()), b"").json();
+    assert_eq!((&found["ok"], &found["shards"][0]["digest"]), (&true.into(), &"abbbf909".into()));
+    cluster.start(1);
+    cluster.wait_until_serving();
+    assert_eq!(redis(&cluster, "XLEN stream"), ":40");
+    let address = cluster.config().nodes()[0].redis().unwrap().resolve().unwrap();
+    let replies = Connection::open(address).unwrap().pipeline(
+        "hget hash f; lrange list 0 -1; smembers set; zscore zset m; pfcount hll; \
+         evalsha 59b6ab2fbe0ee4b25733de0f62e6cda4899ef8e9 0; xpending stream g; xrange stream 41 +; select 3; get k",
+    );
+    let replies: Vec<_> = replies.iter().map(ToString::to_string).collect();
+    assert_eq!(
+        replies.join(" "),
+        "$'v' *[$'a', $'b'] *[$'m'] $'1.5' :2 :7 *[:2, $'1-0', $'2-0', *[*[$'c', $'2']]] \
+         *[*[$'41-0', *[$'n', $'41']]] +OK $'three'"
+    );
+    let first = cluster.run("tail --stream stream --field n --count 3", b"").text();
+    assert_eq!(first, "1\n2\n4\n");
 }
 
 fn assert_serves_its_contents(cluster: &mut Cluster) {

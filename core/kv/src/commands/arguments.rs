@@ -2,15 +2,12 @@
 
 use std::ops::Range;
 
+pub(super) use htring_resp::is;
 use htring_resp::{double, integer, wrong_arity};
 
 use super::{Fault, Op, SYNTAX};
 use crate::store::DATABASES;
 use crate::types::End;
-
-pub(super) fn is(word: &[u8], name: &str) -> bool {
-    word.eq_ignore_ascii_case(name.as_bytes())
-}
 
 /// The meaning of a keyword, in any letter case.
 pub(super) fn keyword<T: Copy>(word: &[u8], meanings: &[(&str, T)]) -> Option<T> {

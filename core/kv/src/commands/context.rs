@@ -1,7 +1,7 @@
 //! What a command is given: the store, its arguments, and the reply so far.
 
 use std::borrow::Cow;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 
 use htring_core::blobs::Reader;
 use htring_resp::{Protocol, Writer};
@@ -107,11 +107,11 @@ impl<'a> Out<'a> {
         Ok(())
     }
 
-    /// Puts what `write` writes before the bytes from `at` on, for a head whose count comes late.
-    pub(super) fn insert(&mut self, at: usize, write: impl FnOnce(&mut Writer)) {
+    /// Puts what `write` writes in the place of `old`, for a head whose count comes late.
+    pub(super) fn replace(&mut self, old: Range<usize>, write: impl FnOnce(&mut Writer)) {
         let mut head = Vec::new();
         write(&mut Writer { bytes: &mut head, protocol: self.protocol });
-        self.bytes.splice(at..at, head);
+        self.bytes.splice(old, head);
     }
 
     /// The head of an array of pairs, which RESP2 runs together.

@@ -33,6 +33,8 @@ mod streams;
 mod strings;
 mod table;
 
+use htring_resp::SYNTAX;
+
 pub use self::blocking::{Availability, Line, Wait};
 use self::context::framed_bytes;
 pub(crate) use self::context::{Access, Args, Done, Fault, Out, STRING_FRAME_BYTES};
@@ -43,6 +45,7 @@ pub(crate) use self::scripting::is_loaded;
 pub(crate) use self::spec::Lengthens;
 pub use self::spec::{Effect, Group, Keys, Names, Spec};
 pub use self::streams::groups::MAX_NAME_BYTES;
+pub(crate) use self::strings::plain_set;
 pub use self::table::Op;
 use crate::store::{Expiry, Store};
 use crate::types::Kind;
@@ -51,7 +54,6 @@ pub(crate) const OUT_OF_MEMORY: &str = "OOM command not allowed when used memory
 /// How far a transaction or a script that has begun may pass the memory limit. To stop it half-way
 /// would do more harm.
 pub(crate) const OVERDRAFT_BYTES: u64 = 64 << 20;
-const SYNTAX: &str = "ERR syntax error";
 const NO_SUCH_KEY: &str = "ERR no such key";
 const MAX_VALUE_BYTES: usize = htring_core::types::MAX_REQUEST_BYTES;
 

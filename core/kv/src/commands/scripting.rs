@@ -19,7 +19,7 @@ static CALLABLE: LazyLock<Names<Op>> = LazyLock::new(|| {
 });
 
 /// Commands of the port, which concern a connection or a node.
-const OF_THE_PORT: &str = "acl auth client cluster command config discard exec hello info \
+const OF_THE_PORT: &str = "acl asking auth client cluster command config discard exec hello info \
     log.append log.read multi psubscribe punsubscribe quit readonly readwrite reset role script \
     sentinel slowlog ssubscribe subscribe sunsubscribe unsubscribe unwatch waitaof watch";
 

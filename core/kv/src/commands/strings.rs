@@ -92,10 +92,15 @@ fn put(store: &mut Store, key: &[u8], value: &[u8], expiry: Expiry) {
     }
 }
 
+/// SET without options.
+pub(crate) fn plain_set(store: &mut Store, [key, value]: [&[u8]; 2], out: &mut Out<'_>) {
+    put(store, key, value, Expiry::NEVER);
+    out.ok();
+}
+
 pub(super) async fn set(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
-    if let [key, value] = args.all {
-        put(store, key, value, Expiry::NEVER);
-        out.ok();
+    if let [key, value] = *args.all {
+        plain_set(store, [key, value], out);
         return Ok(());
     }
     set_with(store, &args, out).await

@@ -161,6 +161,7 @@ impl Trie {
     }
 
     /// Shows `change` the key's entry, if it has one, and does what it says.
+    #[inline]
     pub(super) fn edit(
         &mut self,
         hash: u64,

@@ -133,15 +133,25 @@ impl<'a> Entries<'a> {
         mut see: impl FnMut(Id),
         out: &mut Out<'_>,
     ) -> Done {
-        let (start, mut len) = (out.bytes.len(), 0);
+        // Mostly there are as many as were asked for, and then nothing has to be moved.
+        let (start, expected, mut len) = (out.bytes.len(), count.min(self.stream.len()), 0);
+        out.array(expected);
+        let head = start..out.bytes.len();
         while len < count
             && let Some(found) = self.next(&mut ids, from).await?
         {
             see(found.id);
             self.write(found, out).await?;
             len += 1;
+            if len == 1 {
+                let room = out.limit.saturating_sub(out.bytes.len());
+                let likely = (out.bytes.len() - head.end).saturating_mul(expected);
+                out.bytes.reserve(likely.min(room));
+            }
         }
-        out.insert(start, |head| head.array(len));
+        if len != expected {
+            out.replace(head, |head| head.array(len));
+        }
         Ok(())
     }
 }

@@ -249,13 +249,17 @@ impl Read<'_> {
 pub(crate) async fn xreadgroup(store: &mut Store, args: Args<'_>, out: &mut Out<'_>) -> Done {
     let (read, view, mut deliveries) = (Read::parse(args)?, store.view(), Vec::new());
     let (start, mut shown, mut new) = (out.bytes.len(), 0, 0);
+    write_head(read.keys.len(), out);
+    let head = start..out.bytes.len();
     for at in 0..read.keys.len() {
         let delivery = Box::pin(read.deliver(view, at, out)).await?;
         shown += usize::from(delivery.is_history || !delivery.ids.is_empty());
         new += if delivery.is_history || !read.needs_ack { 0 } else { delivery.ids.len() };
         deliveries.push(delivery);
     }
-    out.insert(start, |head| write_head(shown, head));
+    if shown != read.keys.len() {
+        out.replace(head, |head| write_head(shown, head));
+    }
     let (name, consumer) = read.group.expect("it was parsed");
     check_pending(store, new + read.keys.len(), consumer)?;
     out.confirm()?;
