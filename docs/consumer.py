@@ -69,12 +69,13 @@ def main() -> NoReturn:
     parser.add_argument("cluster", help="the `name` in the cluster file")
     parser.add_argument("nodes", nargs="+", help="each node's Redis port, as HOST:PORT")
     parser.add_argument("--claim-after-ms", type=int, default=30_000)
+    parser.add_argument("--user", help="who logs in, with the password in $PASSWORD")
     parser.add_argument("--ca", help="the CA's certificate, if the cluster has TLS")
     args = parser.parse_args()
 
     # The timeout is what gets a client away from a node that hangs.
-    password = os.environ.get("PASSWORD")
-    options: dict[str, Any] = {"password": password, "socket_timeout": 5}
+    options: dict[str, Any] = {"socket_timeout": 5}
+    options |= {"username": args.user, "password": os.environ.get("PASSWORD")}
     if args.ca:
         options |= {"ssl": True, "ssl_ca_certs": args.ca}
     parts = (node.rpartition(":") for node in args.nodes)

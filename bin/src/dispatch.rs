@@ -9,7 +9,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::bench;
 use crate::cli::{exit, logging, output};
 use crate::commands::{
-    append, backup, clock, doctor, import, inspect, leader, member, serve, status, tail,
+    append, backup, clock, doctor, import, init, inspect, leader, member, serve, status, tail,
 };
 use crate::local::{demo, dev, netns};
 
@@ -31,6 +31,8 @@ enum Command {
     Demo(demo::Args),
     /// Run a cluster on 127.0.0.1 until Ctrl-C
     Dev(dev::Args),
+    /// Write all that a secured cluster needs on some hosts, and print the commands that install it
+    Init(init::Args),
     /// Run one node; SIGTERM hands leadership over and stops it
     Serve(serve::Args),
     /// Append each line of a file or of standard input to the log or to a stream
@@ -74,6 +76,7 @@ impl Command {
         match self {
             Self::Demo(args) => demo::run(&args),
             Self::Dev(args) => dev::run(&args),
+            Self::Init(args) => init::run(&args),
             Self::Serve(args) => serve::run(&args),
             Self::Append(args) => append::run(&args),
             Self::Tail(args) => tail::run(&args),

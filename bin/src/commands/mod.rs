@@ -5,6 +5,7 @@ pub(crate) mod backup;
 pub(crate) mod clock;
 pub(crate) mod doctor;
 pub(crate) mod import;
+pub(crate) mod init;
 pub(crate) mod inspect;
 pub(crate) mod leader;
 pub(crate) mod member;

@@ -3,6 +3,7 @@
 mod doctor;
 mod guards;
 mod health;
+mod init;
 mod mistakes;
 mod monitoring;
 mod ordinary;

@@ -121,17 +121,13 @@ fn each_group_has_its_lag_up_to_a_bound_and_whatever_its_name() {
 
     redis.call("SELECT 3");
     redis.call_args(&[b"XGROUP", b"CREATE", b"\"} 1\nx", b"\xff", b"0", b"MKSTREAM"]);
+    let odd =
+        r#"htring_stream_group_lag{shard="0",database="3",stream="\"} 1\\nx",group="\\xFF"} 0"#;
+    assert!(get(&cluster, 1, "/metrics").1.lines().any(|line| line == odd));
+
     let create = |it| format!("XGROUP CREATE t{} g{it} 0 MKSTREAM", it % 7);
     redis.pipeline(&(0..150).map(create).collect::<Vec<_>>().join(";"));
-    let (_, text) = get(&cluster, 1, "/metrics");
-    let lags: Vec<_> =
-        text.lines().filter(|it| it.starts_with("htring_stream_group_lag")).collect();
-    assert_eq!(lags.len(), 100);
-    assert!(
-        lags[1].ends_with(r#"database="3",stream="\"} 1\\nx",group="\\xFF"} 0"#),
-        "{}",
-        lags[1]
-    );
+    assert_eq!(get(&cluster, 1, "/metrics").1.matches("\nhtring_stream_group_lag").count(), 100);
 }
 
 fn words_starting_with<'a>(start: &str, text: &'a str) -> BTreeSet<&'a str> {
@@ -146,6 +142,10 @@ fn every_alert_has_a_test_and_a_remedy_and_uses_metrics_that_exist() {
     for text in [include_str!("alerts.test.yml"), include_str!("../../../docs/operations.md")] {
         assert_eq!(words_starting_with("Htring", text), alerts);
     }
+    let listed = words_starting_with("htring_", include_str!("../../../docs/monitoring.md"));
+    let used = words_starting_with("htring_", rules).into_iter();
+    let unknown = used.filter(|name| !listed.contains(name.trim_end_matches("_bucket")));
+    assert_eq!(unknown.collect::<Vec<_>>(), [""; 0]);
 }
 
 #[test]

@@ -1,10 +1,9 @@
-//! The systemd unit, and the cluster file of the deployment page.
+//! The systemd unit.
 
 use std::collections::BTreeSet;
 use std::fs;
 use std::process::Command;
 
-use htring_io::{Config, Transport};
 use htring_tests::harness::{Cluster, Process, htring_path, scratch};
 
 use crate::under;
@@ -73,12 +72,4 @@ fn the_unit_allows_every_system_call_that_a_node_makes() {
     let made: BTreeSet<_> = summary.split_whitespace().filter(is_call).map(str::to_owned).collect();
     assert!(made.contains("io_uring_enter"));
     assert_eq!(made.difference(&allowed).collect::<Vec<_>>(), [""; 0]);
-}
-
-#[test]
-fn the_cluster_file_of_the_deployment_page_is_valid() {
-    let page = include_str!("../../../docs/deployment.md");
-    let file = page.split_once("<<'END'\n").unwrap().1.split_once("\nEND\n").unwrap().0;
-    let config = Config::parse(file, ".").unwrap();
-    assert_eq!((config.nodes().len(), config.transport()), (3, Transport::Multicast));
 }

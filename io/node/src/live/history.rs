@@ -18,11 +18,11 @@ type Latency = Option<[u64; 2]>;
 /// The rates are those of a second.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 pub(super) struct Point {
-    age_s: f32,
+    age_s: f64,
     has_new_leader: bool,
-    requests: f32,
-    request_bytes: f32,
-    redis_commands: f32,
+    requests: f64,
+    request_bytes: f64,
+    redis_commands: f64,
     commit: Latency,
     sync: Latency,
     redis: Latency,
@@ -55,7 +55,7 @@ impl History {
     pub(super) fn points(&self) -> Vec<Point> {
         let Some(&(latest, _)) = self.points.back() else { return Vec::new() };
         let aged = |(at, point): &(Instant, Point)| Point {
-            age_s: (latest - *at).as_secs_f32(),
+            age_s: rounded((latest - *at).as_secs_f64()),
             ..point.clone()
         };
         self.points.iter().map(aged).collect()
@@ -67,7 +67,7 @@ impl Point {
         let pairs = || before.iter().zip(after);
         let rate = |count: fn(&Sample) -> u64| {
             let gain: u64 = pairs().map(|(old, new)| count(new).saturating_sub(count(old))).sum();
-            gain as f32 / time.as_secs_f32()
+            rounded(gain as f64 / time.as_secs_f64())
         };
         let latency = |spread: fn(&Sample) -> Option<&Spread>| {
             let gains = pairs().filter_map(|(old, new)| gain(spread(old)?, spread(new)?));
@@ -86,6 +86,11 @@ impl Point {
             redis: latency(|it| Some(&it.redis.as_ref()?.micros)),
         }
     }
+}
+
+/// Further digits would double the size of the JSON.
+fn rounded(number: f64) -> f64 {
+    (number * 10.0).round() / 10.0
 }
 
 /// The values that have been added, if there are any.
