@@ -2,12 +2,11 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use htring_io::{Client, Config};
-use htring_tests::harness::{Authority, Builder, Cluster, PATIENCE};
+use htring_tests::harness::{Authority, Builder, Cluster};
 use htring_tests::resp::{Connection, encode};
 use rustls::ClientConnection;
 
@@ -213,44 +212,32 @@ fn a_running_cluster_moves_to_tls_without_a_failed_request() {
 }
 
 #[test]
-fn a_storm_of_handshakes_holds_up_neither_the_protocol_nor_a_connected_client() {
+fn a_write_is_committed_in_the_middle_of_a_storm_of_handshakes() {
     const WAVE: usize = 400;
     let cluster = Cluster::builder().replicas(3).services().secure().tls().start();
     let (leader, elections) = (cluster.leader(0), total(&cluster, "htring_elections_total"));
     let mut redis = log_in(encrypted(&cluster, leader), "default");
+    assert_eq!(redis.call("set k v"), "+OK");
     let native = cluster.config().node(leader).unwrap().client().resolve().unwrap();
     let mut hello = Vec::new();
     let tls = ClientConnection::new(cluster.authority().client(None), native.ip().into());
     tls.unwrap().write_tls(&mut hello).unwrap();
 
-    // The node answers each hello with a signature, which costs the storm nothing.
-    let (answered, is_over, began) = (AtomicUsize::new(0), AtomicBool::new(false), Instant::now());
-    let storm = &|address| {
-        while !is_over.load(SeqCst) && began.elapsed() < PATIENCE {
+    for address in [native, redis_address(&cluster, leader)] {
+        // A node that served all hellos before the write that follows them could never pass. One
+        // that does not may need another wave, if this thread is slow to count.
+        cluster.wait_until("a write to overtake most of a wave", || {
             let mut wave: Vec<_> =
                 (0..WAVE).map(|_| TcpStream::connect(address).unwrap()).collect();
+            // The whole wave has been accepted once a later connection is served.
+            Connection::open_tls(address, &cluster.authority().client(None)).unwrap();
             wave.iter_mut().for_each(|socket| socket.write_all(&hello).unwrap());
-            for mut socket in wave {
-                answered.fetch_add(socket.read(&mut [0]).unwrap_or(0), SeqCst);
-            }
-        }
-    };
-    let mut waits = Vec::new();
-    thread::scope(|scope| {
-        for address in [native, redis_address(&cluster, leader)] {
-            scope.spawn(move || storm(address));
-        }
-        while answered.load(SeqCst) < 8 * WAVE && began.elapsed() < PATIENCE {
-            let before = answered.load(SeqCst);
             assert_eq!(redis.call("set k v"), "+OK");
-            waits.push(answered.load(SeqCst) - before);
-        }
-        is_over.store(true, SeqCst);
-    });
-    // Counted in handshakes, a wait does not depend on how busy the machine is. A node that took a
-    // whole wave in one turn would answer few writes between the waves.
-    let during_waves: Vec<_> = waits.iter().filter(|&&handshakes| handshakes > 0).collect();
-    let short: usize = during_waves.iter().copied().filter(|&&it| it < WAVE / 2).sum();
-    assert!(short > 2 * WAVE, "{during_waves:?}");
+            let waits = |socket: &&TcpStream| {
+                socket.set_nonblocking(true).and_then(|()| socket.peek(&mut [0])).is_err()
+            };
+            wave.iter().filter(waits).count() > WAVE / 2
+        });
+    }
     assert_eq!(total(&cluster, "htring_elections_total"), elections);
 }

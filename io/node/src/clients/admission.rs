@@ -69,15 +69,15 @@ impl Clients {
         // The client may be about to read its new cluster file, so it is told to try again.
         let refusal = Response::from(Rejected { reason: NEEDS_TLS.into(), retry: true }).to_bytes();
         let mut failed = Vec::new();
-        for id in self.handshakes.slice() {
-            let Some(connection) = self.connections.get_mut(id) else { continue };
+        self.handshakes.run(|id| {
+            let Some(connection) = self.connections.get_mut(id) else { return };
             if !self.authenticator.credentials.shake(&mut connection.stream, "client", &refusal) {
                 failed.push(id);
             } else if connection.stream.is_readable() {
                 connection.wait = Wait::Visit;
                 self.to_visit.push_back(id);
             }
-        }
+        });
         turn.counters.clients_refused += failed.len() as u64;
         failed.into_iter().for_each(|id| self.close(id, shard));
     }

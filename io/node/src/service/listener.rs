@@ -80,8 +80,8 @@ impl Port {
 
     pub(super) fn shake(&mut self) {
         let Some(Tls { credentials, port, refusal }) = &self.tls else { return };
-        for id in self.handshakes.slice() {
-            let Some(slot) = self.connections.get_mut(id) else { continue };
+        self.handshakes.run(|id| {
+            let Some(slot) = self.connections.get_mut(id) else { return };
             if !credentials.shake(&mut slot.stream, port, refusal) {
                 self.connections.remove(id);
             } else if !slot.stream.is_shaking() {
@@ -90,7 +90,7 @@ impl Port {
                     self.connections.admit(id);
                 }
             }
-        }
+        });
     }
 
     fn admit(&mut self, id: Id) {
