@@ -272,7 +272,7 @@ commands! {
         204 Xclaim "xclaim" -6 First Frees claims::xclaim .slow();
         205 Xautoclaim "xautoclaim" -6 First Frees claims::xautoclaim .slow();
         213 StreamRetention "stream.retention" -2 First Frees retention::retention .adds(new_stream);
-        43 SetStreamDefault "set-stream-default" 2 None Frees retention::set_default
+        43 SetStreamDefault "set-retention" 2 None Frees retention::set_default
             .internal().slow();
         44 StreamDefault "stream-default" 1 None Reads retention::default .internal();
     }
