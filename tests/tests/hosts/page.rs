@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use htring_tests::harness::{Cluster, Process};
+use htring_tests::harness::{Cluster, Process, wait_for};
 use htring_tests::resp::Connection;
 use serde_json::{Value, json};
 
@@ -11,9 +11,14 @@ use crate::http_port;
 /// Waits until the page shows something, and checks that it has shown nothing wrong on the way.
 #[track_caller]
 fn see(browser: &Process, what: &str, mut holds: impl FnMut(&Value) -> bool) -> Value {
-    let seen = htring_tests::harness::wait_for(what, || {
+    let mut last = Value::Null;
+    let seen = wait_for(what, || {
         assert_eq!(browser.exit_status(), None, "{}", browser.stderr());
-        serde_json::from_str(browser.stdout().lines().last()?).ok().filter(&mut holds)
+        let seen: Value = serde_json::from_str(browser.stdout().lines().last()?).ok()?;
+        if seen != std::mem::replace(&mut last, seen.clone()) {
+            eprintln!("{seen}");
+        }
+        holds(&seen).then_some(seen)
     });
     assert_eq!([&seen["faults"], &seen["markup"]], [&json!([]); 2]);
     seen
@@ -25,13 +30,15 @@ fn the_page_follows_a_failover_a_lost_quorum_and_the_death_of_its_own_node() {
     let name = "<b>orders</b>";
     let mut cluster =
         Cluster::builder().set("", "name", name).replicas(3).shards(2).services().start();
+    // Left to themselves, the nodes go by round trips, which a busy host distorts.
+    cluster.wait_until("node 1 to lead", || cluster.run("leader 1", b"").status.success());
     let mut node = Command::new("node");
     node.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/hosts/browser.js"));
     node.arg(format!("http://{}/", http_port(&cluster, 3)));
     let mut browser = Process::start(node);
 
     let shard = |leader: &[u32], hops: u32, states: [&str; 3]| json!({"leader": leader, "hops": hops, "states": states});
-    let serving = json!([shard(&[1], 2, ["serving"; 3]), shard(&[2], 2, ["serving"; 3])]);
+    let serving = json!([shard(&[1], 2, ["serving"; 3]), shard(&[1], 2, ["serving"; 3])]);
     let is_well = |seen: &Value| seen["verdict"] == "All is well" && seen["shards"] == serving;
     let seen = see(&browser, "a healthy cluster", is_well);
     assert_eq!(seen["name"], name);
