@@ -116,11 +116,14 @@ impl Framed {
                 return Response::decode(frame).map(Some).map_err(garbled);
             }
             if !self.stream.is_readable() {
-                self.inbox.check(now, 0, STEP_BYTES)?;
+                self.inbox.check_on(&self.stream, now, STEP_BYTES)?;
                 return self.write_error.take().map_or(Ok(None), Err);
             }
+            let unopened_bytes = self.stream.unopened_bytes();
             match self.inbox.read(&mut self.stream, &mut self.scratch) {
-                Ok(bytes) => self.heard |= bytes > 0,
+                Ok(bytes) => {
+                    self.heard |= bytes > 0 || self.stream.unopened_bytes() > unopened_bytes
+                }
                 Err(error) if error.kind() == ErrorKind::InvalidData => return Err(garbled(error)),
                 Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
                     let closed = || io::Error::other("it closed the connection");

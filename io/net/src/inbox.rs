@@ -87,6 +87,13 @@ impl Inbox {
         self.watch.check(now, &self.partial, sealed_bytes, step_bytes)
     }
 
+    /// The same, where TLS may hold the next part of the frame. Between frames it may hold a message
+    /// of its own, after which nothing need come.
+    pub fn check_on(&mut self, stream: &Stream, now: Moment, step_bytes: usize) -> io::Result<()> {
+        let sealed_bytes = if self.partial.is_empty() { 0 } else { stream.unopened_bytes() };
+        self.check(now, sealed_bytes, step_bytes)
+    }
+
     fn reserve(&mut self) {
         self.partial.reserve_exact(self.missing_bytes());
     }

@@ -59,6 +59,10 @@ impl Plain {
         self.readable
     }
 
+    pub(crate) fn is_ending(&self) -> bool {
+        self.ending
+    }
+
     pub(crate) fn is_writable(&self) -> bool {
         self.writable
     }

@@ -66,6 +66,23 @@ impl Stream {
         self
     }
 
+    /// Has a client that has yet to speak meet these settings, and not those of when it connected.
+    pub fn update_tls(&mut self, tls: Option<&Arc<Acceptor>>) {
+        if let Layer::Undecided(_) = self.layer {
+            self.layer = tls.cloned().map_or(Layer::None, Layer::Undecided);
+        }
+    }
+
+    /// Whether the costly part of its handshake is done, so that it should finish before others start.
+    pub fn is_half_shaken(&self) -> bool {
+        matches!(&self.layer, Layer::Tls(session) if session.is_urgent())
+    }
+
+    /// How much has arrived of a record that cannot be read yet. That too is progress.
+    pub fn unopened_bytes(&self) -> usize {
+        if let Layer::Tls(session) = &self.layer { session.unopened_bytes() } else { 0 }
+    }
+
     /// Starts TLS on a new connection to a node, which must have a certificate for `host`.
     pub fn connect_tls(&mut self, tls: &Connector, host: &str) -> io::Result<()> {
         self.layer = Layer::Tls(tls.connect(host)?);
@@ -110,7 +127,10 @@ impl Stream {
                 return Ok(());
             };
             self.plain.notice(Readiness { readable: true, writable: false, ending: false });
-            if is_tls {
+            if is_tls && self.plain.is_ending() {
+                // It has given up waiting, and is not worth a signature.
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            } else if is_tls {
                 self.layer = Layer::Tls(acceptor.accept()?);
             } else if acceptor.is_required() {
                 // Closing with input unread would reset the connection.

@@ -1,6 +1,7 @@
 //! One shard's multicast: sealing and sending the replica's bursts, and opening those of its peers.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 
 use htring_config::{ConfigExt, Group};
 use htring_core::dissemination::multicast::Burst;
@@ -14,6 +15,7 @@ use htring_net::stream::Readiness;
 
 use crate::NodeError;
 use crate::resources::ShardResources;
+use crate::security::Keyring;
 use crate::turn::Turn;
 
 /// The most that is read from one LAN, or sent on all, in one turn.
@@ -26,6 +28,8 @@ const READ_COST_BYTES: usize = 1 << 10;
 const SWEEPS_TO_ADOPT: u8 = 2;
 
 pub(super) struct Lans {
+    keyring: Arc<Keyring>,
+    shard: u32,
     sealer: DatagramSealer,
     opener: DatagramOpener<Origin>,
     /// Empty with the unicast transport.
@@ -114,7 +118,18 @@ impl Lans {
                 sealed,
             });
         }
-        Ok(Self { sealer, opener, wires, may_move: true, has_own_key: false, adopts_in: None })
+        let (keyring, shard) = (resources.keyring.clone(), resources.shard);
+        keyring.set_on_secret(shard, !wires.is_empty());
+        Ok(Self {
+            keyring,
+            shard,
+            sealer,
+            opener,
+            wires,
+            may_move: true,
+            has_own_key: false,
+            adopts_in: None,
+        })
     }
 
     /// Moves to its own key and the shard's own group, once the log shows that every node knows of
@@ -124,6 +139,7 @@ impl Lans {
         if level >= Level::NOISE && !std::mem::replace(&mut self.has_own_key, true) {
             self.sealer.adopt_key();
             self.opener.retire_first_release();
+            self.keyring.set_on_secret(self.shard, false);
         }
         if level < Level::SHARD_GROUPS || !std::mem::take(&mut self.may_move) {
             return;

@@ -192,7 +192,11 @@ fn kill(session: &Session, filters: &[&[u8]], out: &mut Writer) -> Outcome {
             b"addr" => keep(&|other| other.address.to_string().as_bytes() == *value),
             b"laddr" => keep(&|_| shared.address.to_string().as_bytes() == *value),
             b"user" if shared.credentials.current().user(value).is_some() => {
-                keep(&|other| other.user_name().as_bytes() == *value);
+                keep(&|other| {
+                    let was =
+                        other.former.borrow().iter().any(|it| it.user.name.as_bytes() == *value);
+                    was || other.user_name().as_bytes() == *value
+                });
             }
             b"user" => return Err(format!("ERR No such user '{}'", printable(value))),
             b"skipme" if is(value, "yes") || is(value, "no") => skips_me = is(value, "yes"),

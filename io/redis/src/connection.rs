@@ -96,6 +96,7 @@ impl<'a> Connection<'a> {
             self.runner.run(&mut self.batch, &mut self.socket).await?;
             self.shared.stats.count_calls(&self.batch.commands, began.elapsed());
             self.batch.clear();
+            self.session.identity.profile.former.take();
             self.socket.set_admitted(authenticated);
             let (parsed_all, mut closes) = (matches!(end, End::NeedsInput), false);
             match end {

@@ -31,7 +31,7 @@ impl<'a> Identity<'a> {
     pub(super) fn new(profile: Rc<Profile>, credentials: &'a Watch) -> Self {
         let account = credentials.current().anonymous().map(Account::of);
         let (authenticated, protocol) = (account.is_some(), Protocol::Resp2);
-        profile.account.replace(account);
+        profile.former.replace(profile.account.replace(account));
         Identity { profile, credentials, wrong_passwords: 0, authenticated, protocol }
     }
 
@@ -50,7 +50,7 @@ impl<'a> Identity<'a> {
     fn log_in(&mut self, name: &[u8], given: &[u8]) -> Result<(), String> {
         let caller = ("redis", self.profile.address.ip());
         if let Some(user) = self.credentials.log_in(caller, name, given) {
-            self.profile.account.replace(Some(Account::of(&user)));
+            self.profile.former.replace(self.profile.account.replace(Some(Account::of(&user))));
             self.authenticated = true;
             return Ok(());
         }

@@ -25,6 +25,8 @@ pub(super) struct Profile {
     pub(super) opened: Instant,
     /// `None` until it has logged in.
     pub(super) account: RefCell<Option<Account>>,
+    /// The account before a login or a RESET, while the commands that came before that still run.
+    pub(super) former: RefCell<Option<Account>>,
     /// Each is a word of printable ASCII, or empty.
     pub(super) name: RefCell<String>,
     pub(super) library: RefCell<[String; 2]>,
@@ -61,8 +63,20 @@ impl Profile {
             subscriptions: [0; 3],
             reads_locally: false,
         });
-        let (account, name, library, is_blocked, unblock, bell) = Default::default();
-        Profile { id, address, opened, account, name, library, state, is_blocked, unblock, bell }
+        let (account, former, name, library, is_blocked, unblock, bell) = Default::default();
+        Profile {
+            id,
+            address,
+            opened,
+            account,
+            former,
+            name,
+            library,
+            state,
+            is_blocked,
+            unblock,
+            bell,
+        }
     }
 
     /// `None` if its user has all, or it has not logged in and so can run nothing that needs any.

@@ -117,6 +117,9 @@ pub(super) async fn follow_reloads(shared: &Shared) {
         shared.shard.sleep(REVIEW_PERIOD).await;
         let Some(credentials) = shared.credentials.take_change() else { continue };
         for (profile, _) in shared.clients.profiles() {
+            if profile.former.borrow().iter().any(|it| credentials.successor(&it.user).is_none()) {
+                shared.clients.remove(profile.id);
+            }
             let Some(account) = &mut *profile.account.borrow_mut() else { continue };
             match credentials.successor(&account.user) {
                 Some(user) => *account = Account::of(user),

@@ -78,7 +78,7 @@ fn many_scripts_that_pop_large_elements_at_once_all_get_theirs() {
 
 #[test]
 fn a_script_knows_every_command_that_the_port_has() {
-    let node = crate::one_node::OneNode::start();
+    let node = crate::one_node::OneNode::start("");
     let mut redis = node.connect();
     for name in redis.call("command list").items() {
         let call = b"return redis.pcall(ARGV[1])";

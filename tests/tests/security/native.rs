@@ -68,6 +68,7 @@ fn the_log_the_store_and_the_commands_keep_to_a_users_rights() {
     let backup = |user| {
         cluster.run(&format!("backup {}/{user} --user {user}", cluster.dir().display()), b"")
     };
+    assert!(client(&cluster, "ops").remove_member(2).unwrap_err().to_string().contains("NOPERM"));
     ["writer", "ops"].into_iter().for_each(|user| backup(user).assert_fails(1, &["NOPERM"]));
     backup("default").bytes();
     cluster.run("append --user reader", b"x").assert_fails(2, &["NOPERM"]);

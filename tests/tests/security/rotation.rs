@@ -244,3 +244,72 @@ fn a_bad_file_changes_nothing_and_says_why() {
     assert!(reader.is_closed());
     assert_eq!(total(&cluster, "htring_failed_reloads_total"), cases.len() as f64);
 }
+
+#[test]
+fn a_reset_behind_a_stalled_pipeline_does_not_outlive_its_user() {
+    let mut cluster = with_users().replicas(1).start();
+    let [mut app, mut admin] = ["app", "default"].map(|user| log_in(plain(&cluster, 1), user));
+    app.call_args(&[b"set", b"app:big", &vec![0; 4 << 20]]);
+    app.send("get app:big\r\n".repeat(20) + "set app:late 1\r\nreset\r\n").unwrap();
+    app.receive().unwrap();
+    cluster.change_file(|file| file.without_user("app"));
+    cluster.try_reload(1).unwrap();
+    cluster.wait_until("it to be closed", || {
+        admin.call("client list").to_string().matches("id=").count() == 1
+    });
+    assert_eq!(admin.call("exists app:late"), ":0");
+}
+
+#[test]
+fn a_reload_leaves_tls_only_by_way_of_allowed() {
+    let mut cluster = Cluster::builder().replicas(1).secure().prepare();
+    let without = std::fs::read_to_string(cluster.file()).unwrap();
+    cluster.change_file(Builder::tls);
+    cluster.start(1);
+    cluster.wait_until_serving();
+    cluster.put("cluster.toml", &without);
+    assert!(cluster.try_reload(1).unwrap_err().contains("[tls] is missing"));
+    cluster.change_file(|file| file.set("tls", "mode", "allowed"));
+    cluster.try_reload(1).unwrap();
+    cluster.put("cluster.toml", &without);
+    cluster.try_reload(1).unwrap();
+}
+
+#[test]
+#[ignore = "needs iproute2"]
+fn the_secret_is_not_reloaded_while_multicast_depends_on_it() {
+    isolated(|| {
+        // A cluster that has not formed is at level 1.
+        let mut cluster = Cluster::builder().replicas(2).lans(1).prepare();
+        cluster.start(1);
+        cluster.wait_for_view(1, 0, |_| true);
+        cluster.put("new.key", [7; 32]);
+        cluster.change_file(|file| file.set("", "secret_file", ["new.key", "cluster.key"]));
+        assert!(cluster.try_reload(1).unwrap_err().contains("below feature level 2"));
+    });
+}
+
+#[test]
+fn a_node_keeps_its_login_when_a_reload_adds_an_admin_that_the_others_lack() {
+    let mut cluster =
+        Cluster::builder().replicas(1).acceptors(1).services().user("root", "admin", &[]).prepare();
+    let with_default = std::fs::read_to_string(cluster.file()).unwrap();
+    cluster.put("cluster.toml", with_default.replace("password_file = \"clients.pw\"\n", ""));
+    cluster.start_all();
+    cluster.wait_until("the cluster", || cluster.run("append", b"x").status.success());
+    cluster.put("cluster.toml", with_default);
+    cluster.try_reload(2).unwrap();
+    cluster.stop(1);
+    cluster.put(
+        "cluster.toml",
+        std::fs::read_to_string(cluster.file())
+            .unwrap()
+            .replace("password_file = \"clients.pw\"\n", ""),
+    );
+    cluster.start(1);
+    let mut redis = log_in(plain(&cluster, 2), "default");
+    let reply = cluster.wait_for("a leader", || {
+        Some(redis.call("set k v")).filter(|it| !it.is_error("CLUSTERDOWN"))
+    });
+    assert_eq!(reply, "+OK");
+}

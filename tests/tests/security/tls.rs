@@ -5,6 +5,9 @@ use std::net::TcpStream;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use bytes::BytesMut;
+use htring_core::wire::client::{Hello, Query, Request, Response};
+use htring_core::wire::frame::Frame;
 use htring_io::{Client, Config};
 use htring_tests::harness::{Authority, Builder, Cluster};
 use htring_tests::resp::{Connection, encode};
@@ -240,4 +243,83 @@ fn a_write_is_committed_in_the_middle_of_a_storm_of_handshakes() {
         });
     }
     assert_eq!(total(&cluster, "htring_elections_total"), elections);
+}
+
+fn shaken(cluster: &Cluster, mut socket: TcpStream) -> (ClientConnection, TcpStream) {
+    let host = socket.peer_addr().unwrap().ip().into();
+    let mut tls = ClientConnection::new(cluster.authority().client(None), host).unwrap();
+    tls.complete_io(&mut socket).unwrap();
+    (tls, socket)
+}
+
+#[test]
+fn records_that_carry_next_to_nothing_end_their_connection() {
+    let cluster = one_node().start();
+    let (mut tls, mut socket) =
+        shaken(&cluster, TcpStream::connect(redis_address(&cluster, 1)).unwrap());
+    // A byte of a command now and then resets rustls's own count of changes of key.
+    let mut records = Vec::new();
+    for byte in b"ping\r\n".repeat(100) {
+        (0..20).for_each(|_| tls.refresh_traffic_keys().unwrap());
+        tls.writer().write_all(&[byte]).unwrap();
+        while tls.wants_write() {
+            tls.write_tls(&mut records).unwrap();
+        }
+    }
+    _ = socket.write_all(&records);
+    let mut replies = Vec::new();
+    _ = rustls::Stream::new(&mut tls, &mut socket).read_to_end(&mut replies);
+    assert!(replies.split(|&byte| byte == b'\n').count() < 50);
+}
+
+#[test]
+fn a_connection_that_was_silent_during_a_reload_meets_the_new_settings() {
+    let mut cluster =
+        Cluster::builder().replicas(1).services().tls().set("tls", "mode", "preferred").start();
+    let silent = TcpStream::connect(redis_address(&cluster, 1)).unwrap();
+    encrypted(&cluster, 1);
+    cluster.change_file(|file| {
+        file.set("tls", "mode", "required").set("tls", "client_certs", "required")
+    });
+    cluster.try_reload(1).unwrap();
+    let (mut tls, mut socket) = shaken(&cluster, silent);
+    let mut stream = rustls::Stream::new(&mut tls, &mut socket);
+    assert!(stream.write_all(b"ping\r\n").and_then(|()| stream.read_exact(&mut [0])).is_err());
+}
+
+#[test]
+fn a_request_whose_records_trickle_in_is_not_taken_for_a_stall() {
+    let cluster = one_node().start();
+    let socket = TcpStream::connect(cluster.config().nodes()[0].client().to_string()).unwrap();
+    let (mut tls, mut socket) = shaken(&cluster, socket);
+    let password = Builder::PASSWORD.into();
+    let hello = Request::from(Hello { name: "test".into(), shards: 1, shard: 0, password });
+    let query = Request::from(Query { sequence: 1, queries: [[0; 30_000]].into_iter().collect() });
+    let mut records = Vec::new();
+    for request in [hello, query] {
+        tls.writer().write_all(&request.to_bytes()).unwrap();
+        while tls.wants_write() {
+            tls.write_tls(&mut records).unwrap();
+        }
+    }
+    // The second record takes well over the limit for a frame that stands still.
+    let (first, second) = records.split_at(20_000);
+    socket.write_all(first).unwrap();
+    for piece in second.chunks(second.len() / 40) {
+        thread::sleep(Duration::from_millis(40));
+        socket.write_all(piece).unwrap();
+    }
+    let (mut stream, mut input) = (rustls::Stream::new(&mut tls, &mut socket), BytesMut::new());
+    loop {
+        match Frame::take(&mut input, 1 << 20).unwrap().map(|it| Response::decode(it).unwrap()) {
+            Some(Response::Done(_)) => break,
+            Some(Response::Rejected(rejected)) => panic!("{}", rejected.reason),
+            Some(_) => {}
+            None => {
+                let mut byte = [0];
+                stream.read_exact(&mut byte).unwrap();
+                input.extend(byte);
+            }
+        }
+    }
 }

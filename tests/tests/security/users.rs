@@ -226,3 +226,29 @@ fn with_users_and_no_password_file_nobody_is_let_in_without_a_login() {
         replies[0].is_error("NOAUTH") && replies[1..].iter().all(|it| it.is_error("WRONGPASS"))
     );
 }
+
+#[test]
+fn no_client_can_pose_as_the_sentinel() {
+    let cluster = with_users().replicas(1).start();
+    let [mut victim, mut listener, mut writer] =
+        ["reader", "writer", "writer"].map(|it| connect(&cluster, it));
+    victim.call("subscribe +switch-master");
+    victim.call("subscribe news");
+    listener.call("psubscribe *");
+    writer.pipeline("publish +switch-master forged; publish news real");
+    assert_eq!(victim.receive().unwrap().items()[2], "$'real'");
+}
+
+#[test]
+fn a_readers_subscriptions_cannot_fill_the_store() {
+    let cluster = with_users().replicas(1).set("redis", "max_memory", "64KiB").start();
+    let mut readers = [(); 5].map(|()| connect(&cluster, "viewer"));
+    let subscribe =
+        |redis: &mut Connection, bytes| redis.call(&format!("subscribe app:{}", "c".repeat(bytes)));
+    assert!(subscribe(&mut readers[0], 100_000).is_error("ERR"));
+    let refused = readers.each_mut().map(|redis| subscribe(redis, 1000).is_error("OOM"));
+    assert_eq!(refused, [false, false, false, true, true]);
+    assert!(!subscribe(&mut connect(&cluster, "app"), 1000).is_error("OOM"));
+    readers[0].call("unsubscribe");
+    assert!(!subscribe(&mut readers[4], 1000).is_error("OOM"));
+}

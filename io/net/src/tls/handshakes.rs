@@ -8,10 +8,12 @@ use crate::stream::{Readiness, Stream};
 
 /// About one signature. The protocol and the clients that are connected then have their turn.
 const SLICE: Duration = Duration::from_micros(150);
+const MAX_QUEUED: usize = 512;
 /// No key is slower than this. A slice that took longer was interrupted.
 const MAX_REST: Duration = Duration::from_millis(10);
 
 /// The connections of one port whose handshakes can go on, in the order in which they came to.
+/// Those that have been signed for come first, or a long queue would finish none.
 #[derive(Default)]
 pub struct Handshakes {
     queue: VecDeque<Id>,
@@ -24,8 +26,17 @@ impl Handshakes {
         let was_queued = stream.can_shake();
         stream.notice(readiness);
         if stream.can_shake() && !was_queued {
-            self.queue.push_back(id);
+            if stream.is_half_shaken() {
+                self.queue.push_front(id)
+            } else {
+                self.queue.push_back(id)
+            }
         }
+    }
+
+    /// Whether new connections should wait in the kernel. They would push the queued ones out.
+    pub fn is_full(&self) -> bool {
+        self.queue.len() >= MAX_QUEUED
     }
 
     pub fn is_empty(&self) -> bool {

@@ -4,12 +4,20 @@ use std::io::{self, BufRead, ErrorKind, IoSlice, Write};
 
 use rustls::Connection;
 
-use super::errors::explain;
+use super::errors::{explain, failure};
 use crate::plain::Plain;
 
 /// One read of the socket takes what the caller has room for, within these bounds.
 const MIN_READ_BYTES: usize = 4 << 10;
 const MAX_READ_BYTES: usize = 128 << 10;
+
+/// Callers bound their work by the bytes that they get. So a connection is ended once it has sent
+/// this much beyond 32 bytes for each of those, which is more than a record of one byte takes.
+const MAX_WASTED_BYTES: usize = 64 << 10;
+const SEALED_PER_BYTE: usize = 32;
+
+/// A handshake that has begun goes to the front of its queue, for so many steps.
+const URGENT_STEPS: u8 = 2;
 
 pub(crate) struct Session {
     tls: Connection,
@@ -18,6 +26,10 @@ pub(crate) struct Session {
     sealed: Vec<u8>,
     taken: usize,
     may_have_more: bool,
+    steps: u8,
+    wasted_bytes: usize,
+    /// What rustls has taken since it last gave any bytes.
+    unopened_bytes: usize,
     /// It came behind some bytes, and is for the next read.
     failure: Option<io::Error>,
 }
@@ -40,7 +52,26 @@ impl Write for Sink<'_> {
 
 impl Session {
     pub(super) fn new(tls: Connection) -> Box<Self> {
-        Box::new(Self { tls, sealed: Vec::new(), taken: 0, may_have_more: false, failure: None })
+        let (sealed, taken, may_have_more, steps, wasted_bytes, unopened_bytes, failure) =
+            Default::default();
+        Box::new(Self {
+            tls,
+            sealed,
+            taken,
+            may_have_more,
+            steps,
+            wasted_bytes,
+            unopened_bytes,
+            failure,
+        })
+    }
+
+    pub(crate) fn is_urgent(&self) -> bool {
+        self.steps <= URGENT_STEPS
+    }
+
+    pub(crate) fn unopened_bytes(&self) -> usize {
+        self.unopened_bytes
     }
 
     pub(crate) fn is_shaking(&self) -> bool {
@@ -64,6 +95,7 @@ impl Session {
     }
 
     pub(crate) fn shake(&mut self, plain: &mut Plain) -> io::Result<()> {
+        self.steps = self.steps.saturating_add(1);
         while self.is_shaking() && self.feed(plain, 0)? {}
         // Data may have come right behind the last message.
         self.may_have_more = true;
@@ -85,7 +117,14 @@ impl Session {
         }
         match self.tls.read_tls(&mut &self.sealed[self.taken..])? {
             0 => return Err(ErrorKind::UnexpectedEof.into()),
-            bytes => self.taken += bytes,
+            bytes => {
+                self.taken += bytes;
+                self.wasted_bytes += bytes;
+                self.unopened_bytes += bytes;
+            }
+        }
+        if self.wasted_bytes > MAX_WASTED_BYTES {
+            return Err(failure("it sends records that carry next to nothing"));
         }
         if let Err(error) = self.tls.process_new_packets() {
             // An alert tells the other side the cause.
@@ -114,6 +153,8 @@ impl Session {
                     take(&chunk[..count]);
                     reader.consume(count);
                     bytes += count;
+                    self.wasted_bytes = self.wasted_bytes.saturating_sub(SEALED_PER_BYTE * count);
+                    self.unopened_bytes = 0;
                     Ok(true)
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {

@@ -37,6 +37,9 @@ impl Clients {
     }
 
     pub(super) fn accept(&mut self, shard: &impl Backend, turn: &mut Turn) {
+        if self.handshakes.is_full() {
+            return;
+        }
         for _ in 0..ACCEPTS_PER_TURN {
             let Some((socket, from)) = self.connections.accept() else { return };
             let scarce = is_descriptor_scarce(&socket);

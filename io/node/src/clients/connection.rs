@@ -105,10 +105,9 @@ impl Connection {
     /// Fails if the request that is arriving never will. The client cannot tell, since it hears
     /// that the node is alive.
     pub(super) fn check_input(&mut self, now: Moment) -> io::Result<()> {
-        if self.wait == Wait::Input && !self.is_local() {
-            self.inbox.check(now, 0, 1)
-        } else {
-            Ok(())
+        match self.wait == Wait::Input && !self.is_local() {
+            true => self.inbox.check_on(&self.stream, now, 1),
+            false => Ok(()),
         }
     }
 

@@ -64,9 +64,7 @@ impl Guard {
                     Operation::Execute => self.restrict(rights, &mut submit.requests),
                 }
             }
-            Request::ChangeMembers(_) => {
-                demand(rights.access >= Access::Admin, "change the cluster")
-            }
+            Request::ChangeMembers(_) => demand(rights.are_all(), "change the cluster"),
             // The copies that a backup is made of hold every key.
             _ => Err(denial("copy the cluster's data")),
         }

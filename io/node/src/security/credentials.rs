@@ -13,18 +13,26 @@ pub struct Credentials {
     secrets: Vec<Secret>,
     users: BTreeMap<String, Arc<User>>,
     pub(crate) tls: Option<Arc<Acceptor>>,
+    pub(super) own_user: String,
     /// What the node's own clients show to the other nodes.
     pub(super) as_client: Arc<htring_client::Credentials>,
 }
 
 impl Credentials {
-    pub(super) fn load(config: Config, id: u32) -> Result<Self, ConfigError> {
+    /// The node stays `own_user` if it can, since the others may not know a newer user yet.
+    pub(super) fn load(
+        config: Config,
+        id: u32,
+        own_user: Option<&str>,
+    ) -> Result<Self, ConfigError> {
         config.check_exposure(id)?;
         let (secrets, users, node) = (config.secrets()?, config.users()?, config.require_node(id)?);
-        let own = config.user_of_nodes()?;
+        let kept = users.iter().find(|it| Some(&*it.name) == own_user && it.rights.are_all());
+        let own = kept.cloned().map_or_else(|| config.user_of_nodes(), Ok)?;
         let tls = config.tls().map(|tls| Acceptor::load(tls, node)).transpose();
         Ok(Self {
             tls: tls.map_err(|error| config.locate(error))?.map(Arc::new),
+            own_user: own.name.clone(),
             as_client: Arc::new(htring_client::Credentials::load(&config, own)?),
             users: users.into_iter().map(|user| (user.name.clone(), Arc::new(user))).collect(),
             secrets,

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use htring_client::CredentialSource;
-use htring_config::{Config, ConfigError, ConfigExt, User};
+use htring_config::{Config, ConfigError, ConfigExt, TlsMode, User};
 use htring_net::stream::Stream;
 use htring_net::tls;
 
@@ -21,6 +21,8 @@ pub(crate) struct Keyring {
     /// How many reloads have succeeded.
     version: AtomicU64,
     started: Instant,
+    /// A bit for each shard. See [`set_on_secret`](Self::set_on_secret).
+    shards_on_secret: AtomicU64,
     pub(crate) failed_logins: Incidents,
     pub(crate) failed_handshakes: Incidents,
     pub(crate) failed_reloads: AtomicU64,
@@ -32,9 +34,10 @@ impl Keyring {
     pub(crate) fn load(config: &Config, node: u32) -> Result<Arc<Self>, ConfigError> {
         Ok(Arc::new(Self {
             node,
-            current: Mutex::new(Arc::new(Credentials::load(config.clone(), node)?)),
+            current: Mutex::new(Arc::new(Credentials::load(config.clone(), node, None)?)),
             version: AtomicU64::new(0),
             started: Instant::now(),
+            shards_on_secret: AtomicU64::new(0),
             failed_logins: Incidents::default(),
             failed_handshakes: Incidents::default(),
             failed_reloads: AtomicU64::new(0),
@@ -58,9 +61,10 @@ impl Keyring {
             Some(newer) => earlier.config.with_credentials_of(newer),
             None => earlier.config.read_again(),
         };
-        let loaded = config.and_then(|config| match Credentials::load(config, self.node)? {
-            loaded if loaded.has_secret() == earlier.has_secret() => Ok(loaded),
-            _ => Err(earlier.config.error("adding or removing `secret_file` needs a restart")),
+        let loaded = config.and_then(|config| {
+            let loaded = Credentials::load(config, self.node, Some(&earlier.own_user))?;
+            let obstacle = self.obstacle(&earlier, &loaded);
+            obstacle.map_or(Ok(loaded), |cause| Err(earlier.config.error(cause)))
         });
         let loaded =
             loaded.inspect_err(|_| _ = self.failed_reloads.fetch_add(1, Ordering::Relaxed))?;
@@ -68,6 +72,33 @@ impl Keyring {
         *self.lock() = Arc::new(loaded);
         self.version.fetch_add(1, Ordering::Release);
         Ok(())
+    }
+
+    /// Why a running node cannot go from the one to the other.
+    fn obstacle(&self, earlier: &Credentials, later: &Credentials) -> Option<&'static str> {
+        let used_tls = earlier.config.tls().is_some_and(|tls| tls.mode > TlsMode::Allowed);
+        let secrets_differ =
+            later.retires_a_secret_of(earlier) || earlier.retires_a_secret_of(later);
+        if later.has_secret() != earlier.has_secret() {
+            Some("adding or removing `secret_file` needs a restart")
+        } else if used_tls && later.tls.is_none() {
+            Some("[tls] is missing; to leave TLS, first reload with mode = \"allowed\"")
+        } else if secrets_differ && self.shards_on_secret.load(Ordering::Relaxed) != 0 {
+            Some(
+                "below feature level 2 the keys of multicast come from the secret, so changing it needs \
+                  a restart; see `htring status`",
+            )
+        } else {
+            None
+        }
+    }
+
+    /// Says whether a shard multicasts under the first release's key, which no reload can change.
+    pub(crate) fn set_on_secret(&self, shard: u32, is_on_secret: bool) {
+        match is_on_secret {
+            true => self.shards_on_secret.fetch_or(1 << shard, Ordering::Relaxed),
+            false => self.shards_on_secret.fetch_and(!(1 << shard), Ordering::Relaxed),
+        };
     }
 
     /// For the node's own clients.
@@ -133,9 +164,8 @@ impl Watch {
         let keyring = &self.keyring;
         // After a failure the other side may be gone, and its address with it.
         let from = stream.socket().peer_addr().ok().and_then(|it| it.as_socket());
+        stream.update_tls(self.current().tls.as_ref());
         match stream.shake(refusal) {
-            // The mode may have changed since it connected.
-            Ok(()) if stream.is_plain() && self.current().requires_tls() => return false,
             Ok(()) if stream.is_plain() => {
                 _ = keyring.plain_connections.fetch_add(1, Ordering::Relaxed)
             }

@@ -118,7 +118,7 @@ impl Follower<'_> {
         }
         let mut posts = 0;
         for (number, message) in (first..end).zip(&feed.messages) {
-            posts += self.shared.hub.deliver(self.shard, message, &self.shared.clients);
+            posts += self.shared.hub.deliver_published(self.shard, message, &self.shared.clients);
             self.next = Some(number + 1);
             if posts >= POSTS_PER_PAUSE {
                 posts = 0;

@@ -1,7 +1,8 @@
 //! The subscriptions of one port, and what each shard has yet to hear of them.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 use htring_kv::{Message, Scope};
 use htring_resp::{Protocol, Writer};
@@ -32,6 +33,7 @@ pub(super) struct Outbox {
 pub(crate) struct Hub {
     /// The members of each, by their connections.
     topics: RefCell<BTreeMap<Topic, BTreeMap<u64, Member>>>,
+    held_by_users: RefCell<BTreeMap<String, Rc<Cell<usize>>>>,
     pub(super) outboxes: Vec<Outbox>,
 }
 
@@ -44,6 +46,7 @@ impl Hub {
     pub(crate) fn new(shards: u32) -> Hub {
         Hub {
             topics: RefCell::default(),
+            held_by_users: RefCell::default(),
             outboxes: (0..shards).map(|_| Outbox::default()).collect(),
         }
     }
@@ -129,6 +132,26 @@ impl Hub {
         let shared = topics.iter().filter(|((scope, name), _)| !is_local(*scope, name));
         let members = shared.flat_map(|(_, members)| members);
         members.filter(|(_, member)| member.shards >> shard & 1 == 1).map(|(&id, _)| id).collect()
+    }
+
+    /// Delivers what a client has published. None may pose as the Sentinel, whose listeners would
+    /// take their passwords wherever it said.
+    pub(super) fn deliver_published(
+        &self,
+        shard: u32,
+        message: &Message,
+        clients: &Clients,
+    ) -> usize {
+        if is_local(message.scope, message.channel) {
+            0
+        } else {
+            self.deliver(shard, message, clients)
+        }
+    }
+
+    /// What the subscriptions of a user that lacks some right hold on this port.
+    pub(super) fn held_by(&self, user: &str) -> Rc<Cell<usize>> {
+        self.held_by_users.borrow_mut().entry(user.to_owned()).or_default().clone()
     }
 
     /// Returns how many connections it has reached.

@@ -11,7 +11,8 @@ mod follower;
 mod hub;
 pub(super) mod janitor;
 
-use std::collections::BTreeSet;
+use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
 
@@ -29,8 +30,14 @@ use crate::socket::Socket;
 const MAX_CHANNEL_BYTES: usize = 1 << 20;
 /// What a subscription takes besides its name.
 const OVERHEAD_BYTES: usize = 256;
+/// Subscriptions count against `max_memory`, and are never refused for that. So a user that lacks
+/// some right has short names, and on each port this part of the memory.
+const MAX_USER_CHANNEL_BYTES: usize = 1 << 10;
+const USER_SHARE: u64 = 64;
+const MIN_USER_BYTES: u64 = 4 << 10;
 
 type Name = Rc<[u8]>;
+type Share = Rc<Cell<usize>>;
 
 /// A command that subscribes or unsubscribes.
 pub(super) struct Change {
@@ -42,6 +49,9 @@ pub(super) struct Change {
 fn parse(session: &mut Session, scope: Scope, joins: bool, names: Args) -> Outcome {
     let (what, most) = match scope {
         Scope::Pattern => ("a pattern", MAX_PATTERN_BYTES),
+        _ if session.identity.profile.rights().is_some() => {
+            ("a channel's name", MAX_USER_CHANNEL_BYTES)
+        }
         _ => ("a channel's name", MAX_CHANNEL_BYTES),
     };
     if names.iter().any(|name| name.len() > most) {
@@ -90,8 +100,8 @@ commands! {
 pub(super) struct Subscriber<'a> {
     shared: &'a Shared,
     id: u64,
-    /// By their scopes.
-    names: [BTreeSet<Name>; 3],
+    /// By their scopes, each with the share of the user that it counts against.
+    names: [BTreeMap<Name, Option<Share>>; 3],
     held_bytes: usize,
 }
 
@@ -101,7 +111,7 @@ impl<'a> Subscriber<'a> {
     }
 
     pub(super) fn counts(&self) -> [usize; 3] {
-        self.names.each_ref().map(BTreeSet::len)
+        self.names.each_ref().map(BTreeMap::len)
     }
 
     pub(super) fn is_subscribed(&self) -> bool {
@@ -112,9 +122,26 @@ impl<'a> Subscriber<'a> {
         self.held_bytes
     }
 
-    fn add(&mut self, scope: Scope, name: &Name) -> bool {
-        let is_new = self.names[scope as usize].insert(name.clone());
+    /// The user's share, if it has one, provided that there is room in it for these names.
+    fn share_for(&self, scope: Scope, names: &[Name]) -> Result<Option<Share>, String> {
+        let profile = self.shared.clients.profile(self.id).filter(|it| it.rights().is_some());
+        let Some(share) = profile.map(|it| self.shared.hub.held_by(&it.user_name())) else {
+            return Ok(None);
+        };
+        let new = names.iter().filter(|name| !self.names[scope as usize].contains_key(*name));
+        let bytes = share.get() + new.map(|name| OVERHEAD_BYTES + name.len()).sum::<usize>();
+        let most = (self.shared.config().kv_memory_bytes() / USER_SHARE).max(MIN_USER_BYTES);
+        match bytes as u64 <= most {
+            true => Ok(Some(share)),
+            false => Err(format!("OOM a user's subscriptions hold at most {most} bytes on a node")),
+        }
+    }
+
+    fn add(&mut self, scope: Scope, name: &Name, share: &Option<Share>) -> bool {
+        let is_new = !self.names[scope as usize].contains_key(name);
         if is_new {
+            self.names[scope as usize].insert(name.clone(), share.clone());
+            share.iter().for_each(|it| it.update(|bytes| bytes + OVERHEAD_BYTES + name.len()));
             self.held_bytes += OVERHEAD_BYTES + name.len();
             self.shared.hub.join(self.id, (scope, name.clone()));
         }
@@ -122,7 +149,8 @@ impl<'a> Subscriber<'a> {
     }
 
     fn remove(&mut self, scope: Scope, name: &Name) {
-        if self.names[scope as usize].remove(name) {
+        if let Some(share) = self.names[scope as usize].remove(name) {
+            share.iter().for_each(|it| it.update(|bytes| bytes - OVERHEAD_BYTES - name.len()));
             self.held_bytes -= OVERHEAD_BYTES + name.len();
             self.shared.hub.remove(self.id, &(scope, name.clone()));
         }
@@ -130,7 +158,7 @@ impl<'a> Subscriber<'a> {
 
     pub(super) fn leave_all(&mut self) {
         for scope in Scope::ALL {
-            self.names[scope as usize].clone().iter().for_each(|name| self.remove(scope, name));
+            self.names[scope as usize].clone().keys().for_each(|name| self.remove(scope, name));
         }
         self.shared.clients.take_mail(self.id);
     }
@@ -152,9 +180,12 @@ impl<'a> Subscriber<'a> {
         let (scope, hub, mut counts) = (change.scope, &self.shared.hub, Vec::new());
         socket.take_mail(protocol);
         if change.joins {
-            let mut added = Vec::new();
+            let (mut added, share) = match self.share_for(scope, &change.names) {
+                Ok(share) => (Vec::new(), share),
+                Err(error) => return Ok(Err(error)),
+            };
             for name in &change.names {
-                added.extend(self.add(scope, name).then_some(name));
+                added.extend(self.add(scope, name, &share).then_some(name));
                 counts.push(self.count(scope));
             }
             if let Err(error) = socket.during(hub.settle(scope, &change.names)).await? {
@@ -163,7 +194,7 @@ impl<'a> Subscriber<'a> {
             }
         } else {
             if change.names.is_empty() {
-                change.names = self.names[scope as usize].iter().cloned().collect();
+                change.names = self.names[scope as usize].keys().cloned().collect();
             }
             let leaving = change
                 .names

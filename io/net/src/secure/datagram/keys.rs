@@ -63,6 +63,11 @@ impl Generation {
         u64::from(self.number) << GENERATION_SHIFT | count
     }
 
+    /// Whether it came after generation `other`. The numbers wrap, and 0 is before all.
+    pub(super) fn follows(&self, other: u8) -> bool {
+        self.number != 0 && self.number.wrapping_sub(other).cast_signed() > 0
+    }
+
     pub(super) fn has(&self, counter: u64) -> bool {
         counter >> GENERATION_SHIFT == u64::from(self.number)
     }

@@ -200,6 +200,13 @@ impl<T> DatagramOpener<T> {
     pub fn insert(&mut self, sender: &Sender, name: T) {
         let mut known = Known { tag: sender.tag(&self.keys), name, generations: Vec::new() };
         if let Ok(at) = self.find(known.tag) {
+            // A greeting on one connection can be overtaken by a later one on another.
+            let is_overtaken = |(it, life): &(Generation, Option<u8>)| {
+                life.is_none() && sender.key.is_some_and(|key| it.follows(key.generation))
+            };
+            if self.senders[at].generations.iter().any(is_overtaken) {
+                return;
+            }
             known.generations = self.senders.remove(at).generations;
             known.retire(|_| true);
         }

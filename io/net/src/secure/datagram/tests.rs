@@ -103,7 +103,8 @@ fn a_retired_key_works_for_a_while_and_then_no_more() {
     let keys = test_keys(Some(1), "test", 0);
     let (mut sealer, mut opener) = (DatagramSealer::new(&keys), DatagramOpener::new(&keys));
     let mut datagrams = vec![sealed(&mut sealer, b"first release")];
-    opener.insert(&sealer.sender(), 'a');
+    let older = sealer.sender();
+    opener.insert(&older, 'a');
     sealer.adopt_key();
     datagrams.push(sealed(&mut sealer, b"old"));
     sealer.draw_key();
@@ -118,6 +119,8 @@ fn a_retired_key_works_for_a_while_and_then_no_more() {
 
     opener.retire_first_release();
     opener.insert(&newer, 'a');
+    // This greeting comes late.
+    opener.insert(&older, 'a');
     assert_eq!(open_after(&mut opener, RETIRED_LIFE - 1), [true, true, true]);
     assert_eq!(open_after(&mut opener, 1), [false, false, true]);
     opener.retire_all();
