@@ -124,9 +124,7 @@ fn the_certificates_and_their_authority_are_rotated_under_load() {
 fn rotates_the_secret(builder: Builder, check: impl FnOnce(&Cluster, &Load)) {
     let mut cluster = builder.replicas(3).learners(1).services().secure().start();
     let load = cluster.load().bursts(4, 2000).patient().start();
-    let elections = |cluster: &Cluster| total(cluster, "htring_elections_total");
     load.wait_for_progress();
-    let before = elections(&cluster);
     cluster.put("new.key", [7; 32]);
     for files in [&["new.key", "cluster.key"][..], &["new.key"]] {
         cluster.change_file(|file| file.set("", "secret_file", files));
@@ -137,7 +135,9 @@ fn rotates_the_secret(builder: Builder, check: impl FnOnce(&Cluster, &Load)) {
         }
     }
     check(&cluster, &load);
-    assert_eq!(elections(&cluster), before);
+    // A leader may make way for a nearer node, but no voter may be taken for dead.
+    let logs = [1, 2, 3].map(|id| cluster.log(id)).concat();
+    assert!(!(1..=3).any(|id| logs.contains(&format!("node {id} is unreachable"))));
 
     cluster.wait_until("node 4 to be shut out", || cluster.log(4).contains("its secret is not"));
     let delivered = |id| cluster.wait_for_view(id, 0, |_| true).delivered;

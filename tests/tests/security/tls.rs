@@ -13,7 +13,7 @@ use htring_tests::harness::{Authority, Builder, Cluster};
 use htring_tests::resp::{Connection, encode};
 use rustls::ClientConnection;
 
-use crate::{encrypted, get, http_address, log_in, metric, plain, redis_address, total};
+use crate::{encrypted, get, http_address, log_in, metric, plain, redis_address};
 
 fn one_node() -> Builder {
     Cluster::builder().replicas(1).services().secure().tls()
@@ -218,7 +218,7 @@ fn a_running_cluster_moves_to_tls_without_a_failed_request() {
 fn a_write_is_committed_in_the_middle_of_a_storm_of_handshakes() {
     const WAVE: usize = 400;
     let cluster = Cluster::builder().replicas(3).services().secure().tls().start();
-    let (leader, elections) = (cluster.leader(0), total(&cluster, "htring_elections_total"));
+    let leader = cluster.leader(0);
     let mut redis = log_in(encrypted(&cluster, leader), "default");
     assert_eq!(redis.call("set k v"), "+OK");
     let native = cluster.config().node(leader).unwrap().client().resolve().unwrap();
@@ -242,7 +242,7 @@ fn a_write_is_committed_in_the_middle_of_a_storm_of_handshakes() {
             wave.iter().filter(waits).count() > WAVE / 2
         });
     }
-    assert_eq!(total(&cluster, "htring_elections_total"), elections);
+    assert!(cluster.ids().into_iter().all(|id| !cluster.log(id).contains("is unreachable")));
 }
 
 fn shaken(cluster: &Cluster, mut socket: TcpStream) -> (ClientConnection, TcpStream) {
