@@ -13,6 +13,8 @@ use crate::commands::store::{self, Store};
 const KEY_BYTES: u64 = 128;
 const COLLECTION_BYTES: u64 = 256;
 const MEMBER_BYTES: u64 = 17;
+/// When memory is short, a stream keeps no more of its entries there.
+const TAIL_BYTES: u64 = 16 << 10;
 
 /// What becomes of a key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,6 +43,8 @@ pub(super) struct Survey<'a> {
     fate: Fate,
     /// What its commands so far add to the store, if it has had any.
     value_bytes: Option<u64>,
+    /// Its entries' share of that, if it is a stream.
+    entry_bytes: u64,
 }
 
 impl<'a> Survey<'a> {
@@ -57,6 +61,7 @@ impl<'a> Survey<'a> {
             shard_bytes: vec![0; store.client.shards() as usize],
             fate: Fate::Expired,
             value_bytes: None,
+            entry_bytes: 0,
         })
     }
 
@@ -96,7 +101,7 @@ impl Sink for Survey<'_> {
     type Error = anyhow::Error;
 
     fn begin(&mut self, key: &Key) -> Result<()> {
-        (self.fate, self.value_bytes) = (self.fate(key), None);
+        (self.fate, self.value_bytes, self.entry_bytes) = (self.fate(key), None, 0);
         if self.fate == Fate::Unsupported {
             let kind = if self.store.is_cluster { Kind::CLUSTER_DATABASE } else { Kind::DATABASE };
             self.problems.add(kind, || Some(key_name(&key.name, key.database)));
@@ -106,7 +111,12 @@ impl Sink for Survey<'_> {
 
     fn command(&mut self, key: &Key, command: &Command) -> Result<()> {
         let first_bytes = if command.name() == "set" { 0 } else { COLLECTION_BYTES };
-        *self.value_bytes.get_or_insert(first_bytes) += least_growth_bytes(command);
+        let mut bytes = least_growth_bytes(command);
+        if command.name() == "xadd" {
+            bytes = bytes.min(TAIL_BYTES - self.entry_bytes);
+            self.entry_bytes += bytes;
+        }
+        *self.value_bytes.get_or_insert(first_bytes) += bytes;
         if store::is_too_large(command) {
             self.unsupported(Some(key), Unsupported::TooLarge);
         }
