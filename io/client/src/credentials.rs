@@ -9,7 +9,7 @@ use htring_net::tls::Connector;
 use crate::lock;
 
 /// A new connection uses files that were read at most this long ago.
-const FRESH: Duration = Duration::from_millis(250);
+pub(super) const FRESH: Duration = Duration::from_millis(250);
 
 /// A client's user and passwords, and its side of TLS.
 pub struct Credentials {
@@ -17,8 +17,9 @@ pub struct Credentials {
     pub(super) tls: Option<Connector>,
 }
 
-/// Gives the credentials for each new connection, so that a client outlives a rotation.
-pub type CredentialSource = Arc<dyn Fn() -> Arc<Credentials> + Send + Sync>;
+/// Gives the credentials for each new connection, so that a client outlives a rotation. It is told
+/// how old they may be.
+pub type CredentialSource = Arc<dyn Fn(Duration) -> Arc<Credentials> + Send + Sync>;
 
 impl Credentials {
     /// Reads the files of TLS.
@@ -36,9 +37,9 @@ pub(super) fn from_files(
     let first = Credentials::load(config, config.user(user)?)?;
     let name = first.user.name.clone();
     let latest = Mutex::new((config.clone(), Arc::new(first), Instant::now()));
-    Ok(Arc::new(move || {
+    Ok(Arc::new(move |max_age| {
         let (config, credentials, read_at) = &mut *lock(&latest);
-        if read_at.elapsed() >= FRESH {
+        if read_at.elapsed() >= max_age {
             let load = |newer: Config| {
                 Ok((Arc::new(Credentials::load(&newer, newer.user(Some(&name))?)?), newer))
             };

@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use htring_config::{AddressExt, DEFAULT_USER, NodeConfig, Reveal};
 use htring_core::types::Moment;
@@ -14,9 +15,10 @@ use htring_net::lookup::Lookup;
 use mio::{Registry, Token};
 
 use crate::connection::Connection;
+use crate::credentials::FRESH;
 use crate::direct::Connector;
 use crate::framed::Framed;
-use crate::{CredentialSource, lock};
+use crate::{CredentialSource, Credentials, lock};
 
 /// The way to the node in this process.
 pub(super) enum Local {
@@ -70,16 +72,22 @@ pub(super) struct Dialer {
     pub(super) detours: AtomicU64,
 }
 
+fn untried<'a>(credentials: &'a Credentials, tried: &[Vec<u8>]) -> Option<&'a [u8]> {
+    let mut passwords = credentials.user.passwords.iter().map(|password| password.reveal());
+    passwords.find(|password| tried.iter().all(|it| it != password))
+}
+
 impl Dialer {
-    /// How many passwords there are to try. During a rotation, a node may know only one of them.
-    pub(super) fn password_count(&self) -> usize {
-        (self.credentials)().user.passwords.len()
+    /// Whether the files have another password by now. During a rotation, a node may know only one.
+    pub(super) fn has_untried(&self, tried: &[Vec<u8>]) -> bool {
+        untried(&(self.credentials)(Duration::ZERO), tried).is_some()
     }
 
+    /// Logs in with a password that has not been `tried`, and adds it to those.
     pub(super) fn dial(
         &self,
         (target, shard): (&Target, u32),
-        password_index: usize,
+        tried: &mut Vec<Vec<u8>>,
         token: Token,
         now: Moment,
     ) -> io::Result<Connection> {
@@ -87,13 +95,13 @@ impl Dialer {
             return Ok(Connection::Direct(connector.open()));
         }
         let mut connection = Framed::new(target.open(shard, now)?, &self.registry, token)?;
-        let credentials = (self.credentials)();
+        let credentials = (self.credentials)(FRESH);
         if let Some(tls) = credentials.tls.as_ref().filter(|_| target.local.is_none()) {
             connection.connect_tls(tls, target.node.client().host())?;
         }
         let (name, shards, user) = (self.name.clone(), self.shards, &credentials.user);
-        let password = user.passwords.get(password_index);
-        let password = password.map_or(Vec::new(), |word| word.reveal().to_vec());
+        let password = untried(&credentials, tried).unwrap_or_default().to_vec();
+        tried.push(password.clone());
         connection.open(&match &*user.name {
             DEFAULT_USER => Opening::from(Hello { name, shards, shard, password }),
             user => Login { name, shards, shard, user: user.to_owned(), password }.into(),

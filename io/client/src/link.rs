@@ -59,8 +59,8 @@ pub(super) struct Link {
     token: Token,
     targets: Vec<Arc<Target>>,
     at: usize,
-    /// Which of the passwords is being tried on that node.
-    password_index: usize,
+    /// The passwords that this attempt has shown to that node.
+    tried: Vec<Vec<u8>>,
     state: State,
     /// When the present run of failures began, and how long it is.
     failures: Option<(Moment, usize)>,
@@ -92,7 +92,7 @@ impl Link {
             token,
             targets,
             at: 0,
-            password_index: 0,
+            tried: Vec::new(),
             state: State::Closed,
             failures: None,
             paused_until: Moment::default(),
@@ -165,10 +165,9 @@ impl Link {
         let problem = match (response, &self.state) {
             (Err(error), _) => error.to_string(),
             (Ok(Some(Response::Rejected(Rejected { retry: false, .. }))), State::Greeting(..))
-                if self.password_index + 1 < self.dialer.password_count() =>
+                if self.dialer.has_untried(&self.tried) =>
             {
                 self.close();
-                self.password_index += 1;
                 return self.dial(now);
             }
             (Ok(Some(Response::Rejected(rejected))), _) => {
@@ -188,6 +187,7 @@ impl Link {
                     if let State::Greeting(connection, _) = self.close() {
                         self.state = State::Up(connection);
                     }
+                    self.tried.clear();
                     return Some(Event::Up);
                 }
                 format!("node {} answers there; check the cluster file", welcome.node)
@@ -203,7 +203,7 @@ impl Link {
     fn dial(&mut self, now: Moment) -> Option<Event> {
         while now >= self.paused_until {
             let to = (&*self.targets[self.at], self.shard);
-            match self.dialer.dial(to, self.password_index, self.token, now) {
+            match self.dialer.dial(to, &mut self.tried, self.token, now) {
                 Ok(connection) => {
                     self.state = State::Greeting(connection, now);
                     break;
@@ -242,7 +242,8 @@ impl Link {
         if count.is_multiple_of(self.targets.len()) {
             self.paused_until = now + ((now - *since) / 10).clamp(MIN_PAUSE, MAX_PAUSE);
         }
-        (self.at, self.password_index) = ((self.at + 1) % self.targets.len(), 0);
+        self.at = (self.at + 1) % self.targets.len();
+        self.tried.clear();
     }
 
     /// Whether to try another node, after this one has finished nothing for `idle`. A node whose
@@ -265,7 +266,8 @@ impl Link {
         }
         if wanted && now - homing.since >= homing.absence.max(MIN_ABSENCE) {
             homing.since = now;
-            homing.probe = self.dialer.dial((home, self.shard), 0, self.token, now).ok();
+            homing.probe =
+                self.dialer.dial((home, self.shard), &mut Vec::new(), self.token, now).ok();
             homing.probe.iter_mut().for_each(|probe| probe.send(GetStatus { id: 0 }.into()));
         }
         while let Some(mut probe) = homing.probe.take() {

@@ -12,7 +12,7 @@ use htring_resp::Protocol;
 
 use crate::batch;
 
-const PAUSE: Duration = Duration::from_secs(1);
+const PAUSE: Duration = Duration::from_millis(250);
 
 /// A service that makes this node's `[streams]` the shard's default, once, if it is not already.
 pub async fn apply_defaults(handle: ShardHandle) -> io::Result<()> {

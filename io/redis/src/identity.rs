@@ -42,9 +42,10 @@ impl<'a> Identity<'a> {
             Identity { wrong_passwords, ..Identity::new(self.profile.clone(), self.credentials) };
     }
 
-    /// That it has logged in is no excuse: a reader could be guessing an admin's password.
+    /// Only a login with all rights is an excuse: a reader could be guessing an admin's password.
     pub(super) fn is_guessing(&self) -> bool {
         self.wrong_passwords >= MAX_WRONG_PASSWORDS
+            && (!self.authenticated || self.profile.rights().is_some())
     }
 
     fn log_in(&mut self, name: &[u8], given: &[u8]) -> Result<(), String> {

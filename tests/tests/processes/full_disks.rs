@@ -10,16 +10,17 @@ use crate::support::{hasty, redis};
 fn a_store_that_has_outgrown_its_disks_can_be_emptied_and_then_takes_writes_again() {
     isolated(|| {
         let mut cluster = Cluster::builder().replicas(3).services().prepare();
-        let disks = [1, 2, 3].map(|id| SmallDisk::mount(&cluster.data_dir(id), 48));
+        // The store must be larger than the reserve, or emptying it could not make up for the ballast.
+        let disks = [1, 2, 3].map(|id| SmallDisk::mount(&cluster.data_dir(id), 160));
         cluster.start_all();
         cluster.wait_until_serving();
         let address = cluster.config().node(1).unwrap().redis().unwrap().resolve().unwrap();
         let mut connection = cluster.wait_for("the Redis port", || Connection::open(address).ok());
-        let value = "v".repeat(100_000);
+        let value = "v".repeat(300_000);
         let mut fill = || {
             let mut set = |key: &u32| connection.call(&format!("SET {key} {value}")).to_string();
             let refused = (0..1000).find(|key| set(key).contains("disk is nearly full"));
-            refused.expect("100 MB do not fit")
+            refused.expect("300 MB do not fit")
         };
 
         for key in 0..fill() {

@@ -140,5 +140,5 @@ fn the_cluster_files_retention_trims_streams_and_the_log_until_it_is_taken_out()
     fs::write(cluster.file(), text).unwrap();
     cluster.start(1);
     let has_no_age = || connect(&cluster, 1).call("STREAM.RETENTION aging").to_string();
-    cluster.wait_until("the default is gone", || has_no_age().starts_with("*[$'age-ms' $-1"));
+    cluster.wait_until("the default is gone", || has_no_age().starts_with("*[$'age-ms', $-1"));
 }

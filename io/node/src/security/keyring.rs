@@ -104,7 +104,7 @@ impl Keyring {
     /// For the node's own clients.
     pub(crate) fn client_credentials(self: &Arc<Self>) -> CredentialSource {
         let keyring = self.clone();
-        Arc::new(move || keyring.lock().as_client.clone())
+        Arc::new(move |_| keyring.lock().as_client.clone())
     }
 
     pub(crate) fn watch(self: &Arc<Self>) -> Watch {
