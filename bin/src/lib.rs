@@ -20,8 +20,3 @@ mod local;
 pub use bench::plot::Plot;
 pub use cli::lines::{Lines, LinesError};
 pub use dispatch::main;
-
-/// The store makes many small allocations and frees large values on another thread. With glibc's
-/// allocator, that takes a lock which the shard needs.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
