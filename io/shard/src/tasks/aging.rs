@@ -1,7 +1,6 @@
 //! The task that moves the start of the log past the entries that are older than `retention_age`.
 //! The retention task then removes the files that lie before it.
 
-use std::iter;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -28,33 +27,37 @@ pub(crate) struct Aging<D: Disk> {
 
 impl<D: Disk> Aging<D> {
     pub(crate) async fn run(self) -> Step {
-        let Self { log, snapshots, leases, .. } = &self;
         let pause = (self.age / ROUNDS_PER_AGE).clamp(MIN_PAUSE, MAX_PAUSE);
         // A cut within a history file does not outlast a restart, so the first round comes at once.
-        for pause in iter::once(Duration::ZERO).chain(iter::repeat(pause)) {
-            log.runtime.sleep(pause).await?;
-            let cut = self.end_of_old_entries().await?;
-            // The search for a complete log would chase the peers' moving start.
-            if cut.instance <= log.first().instance || log.is_incomplete() {
-                continue;
-            }
-            log.aged.set(cut.instance);
-            // A restart replays from the snapshot on.
-            snapshots.catalog().want(cut.instance);
-            let is_covered = || (snapshots.latest() >= Some(cut.instance)).then_some(());
-            if log.runtime.within(MAX_PAUSE, is_covered).await?.is_some()
-                && leases.lowest(log.runtime.now()).is_none_or(|leased| leased >= cut.instance)
-                && cut.instance > log.first().instance
-                && !log.is_incomplete()
-            {
-                log.journal().trim(cut);
-                // A history file may begin earlier.
-                log.holes().floor = cut;
-                log.update_first();
-                log.runtime.event(StoreEvent::Trimmed { first: cut.offset });
-            }
+        loop {
+            self.cut_old_entries().await?;
+            self.log.runtime.sleep(pause).await?;
         }
-        unreachable!("the rounds never end")
+    }
+
+    async fn cut_old_entries(&self) -> Step {
+        let Self { log, snapshots, leases, .. } = self;
+        let cut = self.end_of_old_entries().await?;
+        // The search for a complete log would chase the peers' moving start.
+        let may_cut = || cut.instance > log.first().instance && !log.is_incomplete();
+        if !may_cut() {
+            return Ok(());
+        }
+        log.aged.set(cut.instance);
+        // A restart replays from the snapshot on.
+        snapshots.catalog().want(cut.instance);
+        let is_covered = || (snapshots.latest() >= Some(cut.instance)).then_some(());
+        if log.runtime.within(MAX_PAUSE, is_covered).await?.is_some()
+            && leases.lowest(log.runtime.now()).is_none_or(|leased| leased >= cut.instance)
+            && may_cut()
+        {
+            log.journal().trim(cut);
+            // A history file may begin earlier.
+            log.holes().floor = cut;
+            log.update_first();
+            log.runtime.event(StoreEvent::Trimmed { first: cut.offset });
+        }
+        Ok(())
     }
 
     /// Times rise with the instances, so this is a binary search. A damaged entry counts as young.
